@@ -1,0 +1,46 @@
+//! The named values that a login keeps, which templates read as `token.NAME`.
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::sensitive::Secret;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Kept(Vec<(String, Secret)>);
+
+impl Kept {
+    pub fn get(&self, name: &str) -> Option<&Secret> {
+        self.0.iter().find(|(kept, _)| kept == name).map(|(_, value)| value)
+    }
+
+    pub fn set(&mut self, name: &str, value: Secret) {
+        self.remove(name);
+        self.0.push((name.to_owned(), value));
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.0.retain(|(kept, _)| kept != name);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Secret)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value))
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.0.iter().map(|(_, value)| value)
+    }
+}
+
+/// Stored as a map of percent-encoded values, since a value may be any bytes.
+impl Serialize for Kept {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_map(self.iter().map(|(name, value)| (name, crate::escape::encode(value.expose()))))
+    }
+}
+
+impl<'de> Deserialize<'de> for Kept {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let stored = std::collections::BTreeMap::<String, String>::deserialize(input)?;
+        let decode = |(name, value): (String, String)| (name, Secret::new(crate::escape::decode(value.as_bytes())));
+        Ok(Self(stored.into_iter().map(decode).collect()))
+    }
+}

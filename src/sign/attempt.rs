@@ -1,0 +1,42 @@
+//! What a signer is given besides the request, and what it reports back.
+
+use crate::draws::Draws;
+use crate::kept::Kept;
+use crate::sensitive::Secret;
+
+pub struct Attempt<'a> {
+    pub draws: &'a Draws,
+    /// What the credential's login kept, if it has one.
+    pub token: Option<&'a Kept>,
+    /// Tokens made for this attempt alone, which must not come back in the reply.
+    pub minted: Vec<Secret>,
+    /// Collects the steps of the signature when `explain` asks for them.
+    pub notes: Option<Vec<Note>>,
+}
+
+/// A named intermediate value.
+pub struct Note {
+    pub name: String,
+    /// Whether these are the very bytes that a signature covers.
+    pub signed: bool,
+    pub parts: Vec<Part>,
+}
+
+pub enum Part {
+    Plain(Vec<u8>),
+    /// A secret, or something that reveals one.
+    Masked(Secret),
+}
+
+impl<'a> Attempt<'a> {
+    pub fn new(draws: &'a Draws, token: Option<&'a Kept>) -> Self {
+        Self { draws, token, minted: Vec::new(), notes: None }
+    }
+
+    /// Records an intermediate value. `parts` is called only for `explain`.
+    pub fn note(&mut self, name: &str, signed: bool, parts: impl FnOnce() -> Vec<Part>) {
+        if let Some(notes) = &mut self.notes {
+            notes.push(Note { name: name.to_owned(), signed, parts: parts() });
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Putting a credential on a request. Nothing here does I/O; the time and random values are passed in.
+
+mod attempt;
+
+use http::{HeaderMap, HeaderName, StatusCode};
+
+pub use self::attempt::{Attempt, Part};
+use crate::message::Outgoing;
+
+/// One way of authenticating a request.
+pub trait Signer: Send + Sync {
+    /// Where the credential goes. Whatever a caller sent there is removed before [`Signer::sign`] is called.
+    fn places(&self) -> &Places;
+
+    /// Whether this request's body must be held whole before it can be signed.
+    fn needs_body(&self, _request: &Outgoing<'_>) -> bool {
+        false
+    }
+
+    fn sign(&self, request: &mut Outgoing<'_>, attempt: &mut Attempt<'_>) -> Result<(), SignError>;
+
+    /// Whether [`Signer::challenged`] can ever say yes, so that a streamed body is worth keeping.
+    fn takes_challenges(&self) -> bool {
+        false
+    }
+
+    /// Learns from a reply's head. Says whether signing the request again can now succeed.
+    fn challenged(&self, _status: StatusCode, _headers: &HeaderMap) -> bool {
+        false
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Places {
+    pub headers: Vec<HeaderName>,
+    /// Query parameters, matched in any letter case.
+    pub query: Vec<String>,
+}
+
+/// Why a request could not be signed. The text never holds a secret or a part of the request.
+#[derive(Debug)]
+pub enum SignError {
+    /// This request cannot be signed; another might be.
+    Request(String),
+    /// The credential is at fault.
+    Credential(String),
+}
+
+impl std::fmt::Display for SignError {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (Self::Request(cause) | Self::Credential(cause)) = self;
+        out.write_str(cause)
+    }
+}

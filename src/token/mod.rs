@@ -1,0 +1,3 @@
+//! Getting and keeping tokens.
+
+pub mod store;

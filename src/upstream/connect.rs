@@ -1,0 +1,156 @@
+//! Opens one connection: DNS, TCP, the outbound proxy and TLS.
+
+use std::future::{Ready, ready};
+use std::net::SocketAddr;
+use std::sync::{LazyLock, Mutex, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http::Uri;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tower_service::Service;
+
+use super::{Failure, FailureKind, Tls};
+use crate::url::Origin;
+
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// TCP probes start after this much silence, which also keeps NAT entries alive.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+/// Room for a large body's records, so that they leave in one system call.
+const TLS_WRITE_BUFFER: usize = 256 << 10;
+
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+pub(super) struct Connected {
+    pub io: Box<dyn Io>,
+    pub chose_http2: bool,
+}
+
+pub(super) async fn connect(origin: &Origin, tls: &Tls, alpn: &[&[u8]]) -> Result<Connected, Failure> {
+    let tcp = connect_tcp(origin).await?;
+    if !origin.tls {
+        return Ok(Connected { io: Box::new(tcp), chose_http2: false });
+    }
+    let failed = |cause: String| Failure::new(FailureKind::Tls, format!("TLS with {origin} failed: {cause}"));
+    let name = ServerName::try_from(origin.host().to_owned()).map_err(|error| failed(error.to_string()))?;
+    let connector = TlsConnector::from(tls.config().await.map_err(failed)?);
+    let handshake = connector.with_alpn(alpn.iter().map(|name| name.to_vec()).collect()).connect(name, tcp);
+    let mut stream = handshake.await.map_err(|error| {
+        let cause = error.to_string();
+        let hint = if cause.contains("UnknownIssuer") { "; name its root certificate in `tls.ca`" } else { "" };
+        failed(cause + hint)
+    })?;
+    let session = stream.get_mut().1;
+    session.set_buffer_limit(Some(TLS_WRITE_BUFFER));
+    Ok(Connected { chose_http2: session.alpn_protocol() == Some(b"h2"), io: Box::new(stream) })
+}
+
+pub(super) async fn within_timeout<T>(
+    origin: &Origin,
+    connecting: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(|_| {
+        Err(Failure::new(FailureKind::ConnectTimeout, format!("no connection to {origin} in {CONNECT_TIMEOUT:?}")))
+    })
+}
+
+/// A TCP stream to the origin, through `HTTPS_PROXY` where that applies.
+pub async fn connect_tcp(origin: &Origin) -> Result<TcpStream, Failure> {
+    let destination = uri_of(origin)?;
+    if let Some(proxy) = proxy_for(origin) {
+        if proxy.uri().scheme_str() != Some("http") {
+            return Err(Failure::new(FailureKind::Connect, "HTTPS_PROXY must be an http:// URL"));
+        }
+        let stream = dial(proxy.uri().clone(), "the proxy in HTTPS_PROXY").await?;
+        if !OwnAddress::is_peer_of(&stream) {
+            let mut tunnel = Tunnel::new(proxy.uri().clone(), Dialled(Some(stream)));
+            if let Some(auth) = proxy.basic_auth() {
+                tunnel = tunnel.with_auth(auth.clone());
+            }
+            return tunnel.call(destination).await.map(TokioIo::into_inner).map_err(|error| {
+                Failure::caused(FailureKind::Connect, format!("HTTPS_PROXY gave no tunnel to {origin}"), &error)
+            });
+        }
+    }
+    dial(destination, origin).await
+}
+
+/// The outbound proxy that the environment names for this origin.
+pub fn proxy_for(origin: &Origin) -> Option<Intercept> {
+    static MATCHER: LazyLock<Matcher> = LazyLock::new(|| {
+        let read = |name: &str| {
+            let set = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+            set(name).or_else(|| set(&name.to_lowercase())).unwrap_or_default()
+        };
+        Matcher::builder().https(read("HTTPS_PROXY")).no(read("NO_PROXY")).build()
+    });
+    MATCHER.intercept(&uri_of(origin).ok()?)
+}
+
+fn uri_of(origin: &Origin) -> Result<Uri, Failure> {
+    origin.to_string().parse().map_err(|error| Failure::caused(FailureKind::Connect, origin, &error))
+}
+
+/// Resolves the name afresh and tries each of its addresses, racing IPv6 with IPv4.
+async fn dial(uri: Uri, what: impl std::fmt::Display) -> Result<TcpStream, Failure> {
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    // Shared out among the addresses, so that one dead address leaves time for the rest.
+    connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    connector.set_keepalive(Some(KEEPALIVE));
+    connector.set_keepalive_interval(Some(KEEPALIVE));
+    connector.set_keepalive_retries(Some(3));
+    let dialled = connector.call(uri).await.map(TokioIo::into_inner);
+    dialled.map_err(|error| Failure::caused(FailureKind::Connect, format!("cannot reach {what}"), &error))
+}
+
+/// Hands [`Tunnel`] a stream that is already open.
+struct Dialled(Option<TcpStream>);
+
+impl Service<Uri> for Dialled {
+    type Response = TokioIo<TcpStream>;
+    type Error = &'static str;
+    type Future = Ready<Result<Self::Response, Self::Error>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().map(TokioIo::new).ok_or("the stream was already used"))
+    }
+}
+
+/// Marks an address as this process's own while it lives, so that an `HTTPS_PROXY` that names it is passed over.
+pub struct OwnAddress(SocketAddr);
+
+static OWN: Mutex<Vec<SocketAddr>> = Mutex::new(Vec::new());
+
+impl OwnAddress {
+    pub fn new(address: SocketAddr) -> Self {
+        OWN.lock().unwrap_or_else(PoisonError::into_inner).push(address);
+        Self(address)
+    }
+
+    fn is_peer_of(stream: &TcpStream) -> bool {
+        let (Ok(local), Ok(peer)) = (stream.local_addr(), stream.peer_addr()) else { return false };
+        let on_this_machine = peer.ip().is_loopback() || peer.ip() == local.ip();
+        let own = OWN.lock().unwrap_or_else(PoisonError::into_inner);
+        own.iter().any(|own| *own == peer || own.port() == peer.port() && own.ip().is_unspecified() && on_this_machine)
+    }
+}
+
+impl Drop for OwnAddress {
+    fn drop(&mut self) {
+        OWN.lock().unwrap_or_else(PoisonError::into_inner).retain(|own| *own != self.0);
+    }
+}

@@ -1,0 +1,66 @@
+//! One small call of credlane's own, such as a login.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{HOST, USER_AGENT};
+use http::{HeaderValue, Request, Response};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper_util::rt::TokioIo;
+
+use super::connect::{connect, within_timeout};
+use super::spelling::Respelled;
+use super::{Failure, FailureKind, Spellings, Tls, Upload};
+use crate::message::Outgoing;
+
+const MAX_REPLY: usize = 1 << 20;
+
+/// Sends a request whose body is held, and reads a reply of up to 1 MiB. Redirects are not followed.
+///
+/// Each call has a connection of its own: a pooled one that turned out stale would leave it unknown whether a
+/// single-use token had been spent.
+pub async fn fetch(
+    request: Outgoing<'_>,
+    tls: &Tls,
+    spellings: &Spellings,
+    timeout: Duration,
+) -> Result<Response<Bytes>, Failure> {
+    let origin = request.origin;
+    let mut call = Request::new(Upload::held(request.body.unwrap_or_default()));
+    *call.uri_mut() =
+        request.target.parse().map_err(|error| Failure::caused(FailureKind::Unsent, "bad URL", &error))?;
+    *call.method_mut() = request.method;
+    *call.headers_mut() = request.headers;
+    call.headers_mut().insert(HOST, origin.host_header().clone());
+    let agent = HeaderValue::from_static(concat!("credlane/", env!("CARGO_PKG_VERSION")));
+    call.headers_mut().entry(USER_AGENT).or_insert(agent);
+
+    let connected = within_timeout(origin, connect(origin, tls, &[b"http/1.1"])).await?;
+    let (io, next_head) = Respelled::new(connected.io);
+    next_head.set(spellings);
+    let handshake = super::client::http1().handshake(TokioIo::new(io)).await;
+    let (mut sender, connection) = handshake.map_err(|error| Failure::from_exchange(&error, true))?;
+    let exchange = async {
+        let reply = sender.send_request(call).await.map_err(|error| Failure::from_exchange(&error, false))?;
+        let (head, body) = reply.into_parts();
+        let body = Limited::new(body, MAX_REPLY).collect().await.map_err(|error| {
+            if error.is::<LengthLimitError>() {
+                Failure::new(FailureKind::Invalid, "the reply is larger than 1 MiB")
+            } else {
+                Failure::caused(FailureKind::Broken, "the reply was cut short", &*error)
+            }
+        })?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    };
+    let drive = async {
+        // The connection's errors reach the exchange too.
+        let _ = connection.await;
+        tokio::time::sleep(timeout).await;
+    };
+    tokio::select! {
+        reply = exchange => reply,
+        _ = tokio::time::timeout(timeout, drive) => {
+            Err(Failure::new(FailureKind::Timeout, format!("no reply from {origin} in {timeout:?}")))
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! Connections to upstreams and token servers: connect, TLS, pool, outbound proxy.
+
+mod body;
+mod client;
+mod connect;
+mod failure;
+mod fetch;
+mod pool;
+mod spelling;
+mod tls;
+
+pub use self::body::{Download, Upload};
+pub use self::client::{Client, Needs, Protocol, Sending};
+pub use self::connect::{Io, OwnAddress, connect_tcp, proxy_for};
+pub use self::failure::{Failure, FailureKind};
+pub use self::fetch::fetch;
+pub use self::pool::{MAX_WORKERS, set_worker, worker};
+pub use self::spelling::Spellings;
+pub use self::tls::{Tls, certificates, certified_key, provider};

@@ -1,0 +1,108 @@
+//! Absolute `http` and `https` URLs, parsed once.
+
+use std::fmt;
+
+use http::uri::Authority;
+use http::{HeaderValue, Uri};
+
+/// Scheme, host and port. The host is lower case and a default port is left out, so equal origins compare equal.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Origin {
+    pub tls: bool,
+    pub port: u16,
+    authority: Authority,
+    header: HeaderValue,
+}
+
+/// An origin and what follows it. It is not `Debug`, as a query may hold a secret.
+#[derive(Clone)]
+pub struct Url {
+    pub origin: Origin,
+    /// The path, which starts with a slash, and the query.
+    pub target: String,
+}
+
+impl Url {
+    /// An error says what is wrong without repeating the URL.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let uri: Uri = text.parse().map_err(|error| format!("not a URL: {error}"))?;
+        let tls = match uri.scheme_str() {
+            Some("https") => true,
+            Some("http") => false,
+            _ => return Err("the URL must start with https:// or http://".into()),
+        };
+        let origin = Origin::new(tls, uri.authority().ok_or("the URL has no host")?)?;
+        let target = match uri.query() {
+            Some(query) => format!("{}?{query}", uri.path()),
+            None => uri.path().to_owned(),
+        };
+        Ok(Self { origin, target })
+    }
+
+    pub fn path(&self) -> &str {
+        self.target.split_once('?').map_or(&self.target, |(path, _)| path)
+    }
+}
+
+impl Origin {
+    pub fn new(tls: bool, authority: &Authority) -> Result<Self, String> {
+        if authority.as_str().contains('@') {
+            return Err("the URL must not hold a user name or password".into());
+        }
+        let host = authority.host().to_ascii_lowercase();
+        if host.is_empty() {
+            return Err("the URL has no host".into());
+        }
+        let usual = if tls { 443 } else { 80 };
+        let port = match authority.as_str()[host.len()..].strip_prefix(':') {
+            None | Some("") => usual,
+            Some(digits) => digits.parse().map_err(|_| "the URL's port is not a number up to 65535")?,
+        };
+        let text = if port == usual { host } else { format!("{host}:{port}") };
+        let header = HeaderValue::from_str(&text).map_err(|error| error.to_string())?;
+        Ok(Self { tls, port, authority: text.parse().map_err(|error| format!("not a host: {error}"))?, header })
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.tls { "https" } else { "http" }
+    }
+
+    /// The name or address alone, without an IPv6 literal's brackets.
+    pub fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
+    }
+
+    /// The host, with the port unless it is the scheme's default.
+    pub fn authority(&self) -> &Authority {
+        &self.authority
+    }
+
+    pub fn host_header(&self) -> &HeaderValue {
+        &self.header
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}://{}", self.scheme(), self.authority)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_origin_are_equal() {
+        let url = Url::parse("HTTPS://API.example.com:443?a=1").unwrap();
+        assert_eq!(url.origin, Url::parse("https://api.example.com/v1").unwrap().origin);
+        assert_eq!(url.target, "/?a=1");
+        assert_eq!(Url::parse("http://[::1]:81").unwrap().origin.host(), "::1");
+    }
+
+    #[test]
+    fn a_password_or_a_bad_port_is_refused_without_being_repeated() {
+        assert!(!Url::parse("https://me:hunter2@example.com").err().unwrap().contains("hunter2"));
+        assert!(Url::parse("https://example.com:99999").is_err());
+    }
+}
