@@ -1,6 +1,45 @@
 //! Where tokens are kept between runs and shared between processes.
 
+mod dir;
+mod envelope;
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
 use async_trait::async_trait;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use self::envelope::Envelope;
+pub use self::envelope::SealKey;
+use crate::sensitive::Secret;
+
+/// The largest record, in bytes. A backend need read no more than one byte past it.
+const MAX_RECORD: usize = 8 << 20;
+
+/// Typed records by id. An id is 64 hex digits. Making a store does no I/O.
+#[derive(Clone)]
+pub struct Store {
+    backend: Arc<dyn Backend>,
+    envelope: Envelope,
+}
+
+/// The sole right to change one record. Dropping it gives it up too, but maybe not at once.
+pub struct Leased {
+    store: Store,
+    id: String,
+    lease: Box<dyn Lease>,
+}
+
+/// The text names the record's place and the cause, and never its content.
+#[derive(Debug, PartialEq)]
+pub enum StoreError {
+    /// May pass by itself.
+    Unavailable(String),
+    /// The record is there, and needs an operator. It must not be overwritten.
+    Unreadable(String),
+}
 
 /// A place that holds opaque records by id, and lets one process at a time change each.
 #[async_trait]
@@ -17,8 +56,61 @@ pub trait Backend: Send + Sync {
 /// The sole right to change one record. A holder that dies loses it without anyone's help.
 #[async_trait]
 pub trait Lease: Send {
-    /// Replaces the record, atomically and durably. Fails, changing nothing, if the lease has been lost.
+    /// Replaces the record, atomically and durably. Fails, changing nothing, if the lease has been lost. After any
+    /// other failure the record is either the old one or the new one.
     async fn write(&mut self, record: &[u8]) -> Result<(), String>;
 
     async fn release(self: Box<Self>);
+}
+
+impl Store {
+    /// With a key, records are sealed as they are written, and clear ones from before still open.
+    pub fn new(backend: Arc<dyn Backend>, key: Option<SealKey>) -> Self {
+        Self { backend, envelope: key.map_or(Envelope::Clear, Envelope::Sealing) }
+    }
+
+    pub fn dir(path: PathBuf, key: Option<SealKey>) -> Self {
+        Self::new(Arc::new(dir::Dir::new(path)), key)
+    }
+
+    pub fn redis(_url: &Secret, _key: SealKey) -> Result<Self, String> {
+        Err("this credlane was built without the `redis` feature; use `state.dir`, or a default build".into())
+    }
+
+    pub async fn read<T: DeserializeOwned>(&self, id: &str) -> Result<Option<T>, StoreError> {
+        let record = self.backend.read(id).await.map_err(|cause| self.unavailable("read", id, &cause))?;
+        record
+            .map(|record| self.envelope.open(id, &record))
+            .transpose()
+            .map_err(|flaw| StoreError::Unreadable(format!("the stored token at {} {flaw}", self.backend.describe(id))))
+    }
+
+    /// `None` means that another holder has the lease now.
+    pub async fn lease(&self, id: &str) -> Result<Option<Leased>, StoreError> {
+        let lease = self.backend.lease(id).await.map_err(|cause| self.unavailable("lock", id, &cause))?;
+        Ok(lease.map(|lease| Leased { store: self.clone(), id: id.to_owned(), lease }))
+    }
+
+    fn unavailable(&self, verb: &str, id: &str, cause: &str) -> StoreError {
+        StoreError::Unavailable(format!("cannot {verb} the stored token at {}: {cause}", self.backend.describe(id)))
+    }
+}
+
+impl Leased {
+    pub async fn write<T: Serialize + Sync>(&mut self, value: &T) -> Result<(), StoreError> {
+        let failed = |cause: String| self.store.unavailable("write", &self.id, &cause);
+        let record = self.store.envelope.close(&self.id, value).map_err(failed)?;
+        self.lease.write(&record).await.map_err(failed)
+    }
+
+    pub async fn release(self) {
+        self.lease.release().await;
+    }
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Self::Unavailable(text) | Self::Unreadable(text)) = self;
+        out.write_str(text)
+    }
 }

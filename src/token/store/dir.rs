@@ -1,0 +1,252 @@
+//! Records in a folder: `ID.json`, beside the `ID.lock` whose file lock is its lease.
+//!
+//! A lock file is never removed, as two processes could then lock two files of one name.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::{Backend, Lease, MAX_RECORD};
+
+/// How long a hung disk or network file system is waited for.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Dir(PathBuf);
+
+/// Shared with the write in progress, so that the lock outlives a write that nobody waits for any more.
+struct Held(Arc<Mutex<Lock>>);
+
+struct Lock {
+    file: File,
+    record: PathBuf,
+}
+
+impl Dir {
+    pub fn new(path: PathBuf) -> Self {
+        Self(path)
+    }
+
+    fn record(&self, id: &str) -> PathBuf {
+        self.0.join(format!("{id}.json"))
+    }
+}
+
+#[async_trait]
+impl Backend for Dir {
+    fn describe(&self, id: &str) -> String {
+        self.record(id).display().to_string()
+    }
+
+    async fn read(&self, id: &str) -> Result<Option<Vec<u8>>, String> {
+        let record = self.record(id);
+        blocking(move || match read(&record) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            other => other.map(Some),
+        })
+        .await
+    }
+
+    async fn lease(&self, id: &str) -> Result<Option<Box<dyn Lease>>, String> {
+        let record = self.record(id);
+        let lock = blocking(move || Lock::take(record)).await?;
+        Ok(lock.map(|lock| Box::new(Held(Arc::new(Mutex::new(lock)))) as _))
+    }
+}
+
+#[async_trait]
+impl Lease for Held {
+    async fn write(&mut self, record: &[u8]) -> Result<(), String> {
+        let (lock, record) = (self.0.clone(), record.to_vec());
+        blocking(move || lock.lock().unwrap_or_else(PoisonError::into_inner).replace(&record)).await
+    }
+
+    async fn release(self: Box<Self>) {}
+}
+
+impl Lock {
+    fn take(record: PathBuf) -> io::Result<Option<Self>> {
+        make_folder(folder_of(&record))?;
+        let file = private_file().create(true).open(record.with_extension("lock"))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Self { file, record })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn replace(&self, bytes: &[u8]) -> io::Result<()> {
+        // One name for every draft, so a killed writer leaves at most one, which the next write clears away.
+        let draft = self.record.with_extension("draft");
+        self.check_still_held()?;
+        let _ = fs::remove_file(&draft);
+        let written = private_file().create_new(true).open(&draft).and_then(|mut file| {
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            fs::rename(&draft, &self.record)
+        });
+        if written.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
+        written.and_then(|()| sync_folder(folder_of(&self.record)))
+    }
+
+    /// Once the lock file has been deleted, another process can lock a new one.
+    fn check_still_held(&self) -> io::Result<()> {
+        let held = self.file.metadata()?;
+        match fs::metadata(self.record.with_extension("lock")) {
+            Ok(named) if (named.dev(), named.ino()) == (held.dev(), held.ino()) => Ok(()),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Err(io::Error::other("its lock file was deleted while in use")),
+        }
+    }
+}
+
+impl Drop for Lock {
+    /// Closing is not enough: a child process that is just starting holds a copy of the descriptor.
+    fn drop(&mut self) {
+        let _ = self.file.unlock();
+    }
+}
+
+fn read(record: &Path) -> io::Result<Vec<u8>> {
+    // Opening a pipe would never return.
+    if !fs::metadata(record)?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let mut bytes = Vec::new();
+    File::open(record)?.take(MAX_RECORD as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// A folder that exists keeps its mode, which is its owner's to choose.
+fn make_folder(folder: &Path) -> io::Result<()> {
+    let missing = folder.ancestors().take_while(|path| !path.as_os_str().is_empty() && !path.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    folder.ancestors().take(missing).try_for_each(|made| sync_folder(folder_of(made)))
+}
+
+/// Some shared and virtual file systems cannot sync a folder, and have nothing better to offer.
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    match File::open(folder)?.sync_all() {
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
+        other => other,
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.write(true).mode(0o600);
+    options
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Result<T, String> {
+    match tokio::time::timeout(TIMEOUT, tokio::task::spawn_blocking(work)).await {
+        Ok(Ok(done)) => done.map_err(|error| error.to_string()),
+        Ok(Err(stopped)) => Err(stopped.to_string()),
+        Err(_) => Err(format!("the file system did not answer within {} s", TIMEOUT.as_secs())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{SealKey, Store, StoreError};
+    use super::*;
+
+    const ID: &str = "abababababababababababababababababababababababababababababababab";
+
+    async fn save(store: &Store, value: &str) {
+        let mut leased = store.lease(ID).await.unwrap().unwrap();
+        leased.write(&value).await.unwrap();
+        leased.release().await;
+    }
+
+    fn file(folder: &Path, extension: &str) -> PathBuf {
+        folder.join(ID).with_extension(extension)
+    }
+
+    #[tokio::test]
+    async fn nothing_is_made_until_a_lease_and_then_all_of_it_is_private() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = root.path().join("a/b");
+        let store = Store::dir(folder.clone(), None);
+        assert_eq!(store.read::<String>(ID).await, Ok(None));
+        assert!(!root.path().join("a").exists());
+        save(&store, "one").await;
+        assert_eq!(store.read(ID).await, Ok(Some("one".to_owned())));
+        let mode = |path: &Path| fs::metadata(path).unwrap().mode() & 0o777;
+        assert_eq!([mode(&folder), mode(&file(&folder, "json")), mode(&file(&folder, "lock"))], [0o700, 0o600, 0o600]);
+    }
+
+    #[tokio::test]
+    async fn a_record_has_one_holder_until_it_is_released_or_dropped() {
+        let folder = tempfile::tempdir().unwrap();
+        let (first, second) = (Store::dir(folder.path().into(), None), Store::dir(folder.path().into(), None));
+        let held = first.lease(ID).await.unwrap().unwrap();
+        assert!(second.lease(ID).await.unwrap().is_none());
+        assert!(second.lease(&"cd".repeat(32)).await.unwrap().is_some());
+        held.release().await;
+        drop(second.lease(ID).await.unwrap().unwrap());
+        assert!(first.lease(ID).await.unwrap().is_some());
+    }
+
+    #[tokio::test]
+    async fn a_holder_whose_lock_file_was_deleted_cannot_overwrite_its_successor() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::dir(folder.path().into(), None);
+        let mut stale = store.lease(ID).await.unwrap().unwrap();
+        fs::remove_file(file(folder.path(), "lock")).unwrap();
+        save(&store, "newer").await;
+        assert!(stale.write(&"older").await.unwrap_err().to_string().contains("lock file was deleted"));
+        assert_eq!(store.read(ID).await, Ok(Some("newer".to_owned())));
+    }
+
+    #[tokio::test]
+    async fn the_draft_of_a_killed_writer_is_ignored_and_cleared_away() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::dir(folder.path().into(), None);
+        save(&store, "one").await;
+        fs::write(file(folder.path(), "draft"), "{\"form").unwrap();
+        assert_eq!(store.read(ID).await, Ok(Some("one".to_owned())));
+        save(&store, "two").await;
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+    }
+
+    #[tokio::test]
+    async fn adding_a_key_seals_the_next_write_and_losing_it_is_explained() {
+        let folder = tempfile::tempdir().unwrap();
+        let clear = Store::dir(folder.path().into(), None);
+        let sealing = Store::dir(folder.path().into(), SealKey::parse(&[b'1'; 64]).ok());
+        save(&clear, "hunter2").await;
+        save(&sealing, &sealing.read::<String>(ID).await.unwrap().unwrap()).await;
+        let record = file(folder.path(), "json");
+        assert!(!fs::read_to_string(&record).unwrap().contains("hunter2"));
+        let Err(StoreError::Unreadable(text)) = clear.read::<String>(ID).await else { panic!("it opened") };
+        assert!(text.contains(record.to_str().unwrap()) && text.contains("`state.key` is not set"), "{text}");
+    }
+
+    #[tokio::test]
+    async fn a_huge_record_or_one_of_another_shape_is_unreadable_and_not_quoted() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::dir(folder.path().into(), None);
+        save(&store, "hunter2").await;
+        assert!(matches!(store.read::<u64>(ID).await, Err(StoreError::Unreadable(text)) if !text.contains("hunter2")));
+        File::create(file(folder.path(), "json")).unwrap().set_len(1 << 36).unwrap();
+        assert!(matches!(store.read::<u64>(ID).await, Err(StoreError::Unreadable(text)) if text.contains("damaged")));
+    }
+
+    #[tokio::test]
+    async fn a_folder_that_cannot_be_made_is_unavailable() {
+        let blocker = tempfile::NamedTempFile::new().unwrap();
+        let store = Store::dir(blocker.path().join("state"), None);
+        assert!(matches!(store.lease(ID).await, Err(StoreError::Unavailable(text)) if text.contains("/state/")));
+    }
+}
