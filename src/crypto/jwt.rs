@@ -1,0 +1,64 @@
+//! Compact JWTs. jsonwebtoken's own header type would reorder the fields, so the two parts are written here.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::{Map, Value};
+
+use super::SigningKey;
+
+/// Fields keep their written order. The header starts with `alg` and `typ`, and `header` may replace `typ`.
+pub fn jwt(key: &SigningKey, header: Map<String, Value>, claims: &Map<String, Value>) -> Result<String, String> {
+    let algorithm = key.algorithm().name();
+    if header.get("alg").is_some_and(|given| given != algorithm) {
+        return Err(format!("the header's `alg` contradicts the algorithm, {algorithm}"));
+    }
+    let mut whole = Map::from_iter([("alg".into(), algorithm.into()), ("typ".into(), "JWT".into())]);
+    whole.extend(header);
+    let mut token = String::new();
+    for part in [&whole, claims] {
+        if !token.is_empty() {
+            token.push('.');
+        }
+        URL_SAFE_NO_PAD.encode_string(serde_json::to_vec(part).map_err(|error| error.to_string())?, &mut token);
+    }
+    let signature = key.sign(token.as_bytes())?;
+    token.push('.');
+    URL_SAFE_NO_PAD.encode_string(signature, &mut token);
+    Ok(token)
+}
+
+#[cfg(test)]
+mod tests {
+    use jsonwebtoken::Validation;
+
+    use super::*;
+    use crate::crypto::Algorithm;
+    use crate::crypto::key::tests::generated;
+
+    fn object(json: &str) -> Map<String, Value> {
+        serde_json::from_str(json).unwrap()
+    }
+
+    #[test]
+    fn every_algorithm_and_key_form_makes_a_token_that_verifies() {
+        let claims = object(r#"{"sub":"é\"","exp":99999999999}"#);
+        for name in Algorithm::NAMES {
+            let algorithm = Algorithm::parse(name).unwrap();
+            let (forms, public) = generated(algorithm);
+            for form in forms {
+                let token = jwt(&SigningKey::new(algorithm, form.as_bytes()).unwrap(), Map::new(), &claims).unwrap();
+                let checks = Validation::new(name.parse().unwrap());
+                assert_eq!(jsonwebtoken::decode::<Map<_, _>>(&token, &public, &checks).unwrap().claims, claims);
+            }
+        }
+    }
+
+    #[test]
+    fn fields_keep_their_order_and_only_typ_can_be_replaced() {
+        let key = SigningKey::new(Algorithm::parse("HS256").unwrap(), b"key").unwrap();
+        let token = jwt(&key, object(r#"{"z":1,"typ":"at+jwt","kid":"k"}"#), &object(r#"{"b":1,"a":2}"#)).unwrap();
+        let parts: Vec<_> = token.split('.').map(|part| URL_SAFE_NO_PAD.decode(part).unwrap()).collect();
+        assert_eq!(parts[..2], [&br#"{"alg":"HS256","typ":"at+jwt","z":1,"kid":"k"}"#[..], br#"{"b":1,"a":2}"#]);
+        assert!(jwt(&key, object(r#"{"alg":"none"}"#), &Map::new()).unwrap_err().contains("`alg`"));
+    }
+}

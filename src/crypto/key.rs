@@ -1,0 +1,238 @@
+//! Signing keys, parsed once.
+//!
+//! jsonwebtoken makes the HMACs. It would parse a private key again for each signature, so those are kept
+//! in aws-lc-rs, which is the library that it calls.
+
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{self, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaSignatureEncoding};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::{Algorithm as Jws, AlgorithmFamily, EncodingKey};
+
+use super::pem;
+
+pub struct SigningKey {
+    algorithm: Algorithm,
+    key: Key,
+}
+
+enum Key {
+    Hmac(EncodingKey),
+    Rsa(RsaKeyPair),
+    P256(EcdsaKeyPair),
+    P384(EcdsaKeyPair),
+    Ed25519(Ed25519KeyPair),
+}
+
+/// A JWS algorithm.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Algorithm {
+    name: &'static str,
+    jws: Jws,
+}
+
+impl Algorithm {
+    pub const NAMES: &[&str] =
+        &["HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"];
+
+    pub fn parse(name: &str) -> Option<Self> {
+        Some(Self { name: Self::NAMES.iter().find(|known| **known == name)?, jws: name.parse().ok()? })
+    }
+
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
+    pub fn is_hmac(self) -> bool {
+        self.jws.family() == AlgorithmFamily::Hmac
+    }
+
+    fn key_kind(self) -> &'static str {
+        match self.jws {
+            Jws::ES256 => P256,
+            Jws::ES384 => P384,
+            Jws::EdDSA => ED25519,
+            _ if self.is_hmac() => HMAC,
+            _ => RSA,
+        }
+    }
+
+    fn rsa_padding(self) -> &'static RsaSignatureEncoding {
+        match self.jws {
+            Jws::RS256 => &signature::RSA_PKCS1_SHA256,
+            Jws::RS384 => &signature::RSA_PKCS1_SHA384,
+            Jws::RS512 => &signature::RSA_PKCS1_SHA512,
+            Jws::PS256 => &signature::RSA_PSS_SHA256,
+            Jws::PS384 => &signature::RSA_PSS_SHA384,
+            _ => &signature::RSA_PSS_SHA512,
+        }
+    }
+}
+
+const HMAC: &str = "a shared secret";
+const RSA: &str = "an RSA key";
+const P256: &str = "a P-256 key";
+const P384: &str = "a P-384 key";
+const ED25519: &str = "an Ed25519 key";
+
+impl SigningKey {
+    /// `key` is an HMAC's bytes, or PEM in PKCS#1, PKCS#8 or SEC1 form.
+    pub fn new(algorithm: Algorithm, key: &[u8]) -> Result<Self, String> {
+        let key = if !algorithm.is_hmac() {
+            Key::parse(&pem::private_key(key)?)?
+        } else if key.trim_ascii_start().starts_with(b"-----BEGIN ") {
+            return Err(format!("{} needs {HMAC}, and this is a PEM key", algorithm.name));
+        } else {
+            Key::Hmac(EncodingKey::from_secret(key).map_err(|_| "the key is empty")?)
+        };
+        if key.kind() != algorithm.key_kind() {
+            return Err(format!("{} needs {}, and this is {}", algorithm.name, algorithm.key_kind(), key.kind()));
+        }
+        Ok(Self { algorithm, key })
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    /// The signature as JWS has it: ECDSA's is `r` and `s` side by side.
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, String> {
+        let random = SystemRandom::new();
+        let signature = match &self.key {
+            Key::Hmac(key) => {
+                let text = jsonwebtoken::crypto::sign(message, key, self.algorithm.jws);
+                text.ok().and_then(|text| URL_SAFE_NO_PAD.decode(text).ok())
+            }
+            Key::Rsa(key) => {
+                let mut bytes = vec![0; key.public_modulus_len()];
+                key.sign(self.algorithm.rsa_padding(), &random, message, &mut bytes).ok().map(|()| bytes)
+            }
+            Key::P256(key) | Key::P384(key) => key.sign(&random, message).ok().map(|bytes| bytes.as_ref().to_vec()),
+            Key::Ed25519(key) => key.try_sign(message).ok().map(|bytes| bytes.as_ref().to_vec()),
+        };
+        signature.ok_or_else(|| format!("the key could not make a {} signature", self.algorithm.name))
+    }
+}
+
+impl Key {
+    /// Goes by the bytes and not by the PEM label, which people rewrite by hand.
+    fn parse(der: &[u8]) -> Result<Self, String> {
+        for rsa in [RsaKeyPair::from_pkcs8(der), RsaKeyPair::from_der(der)] {
+            match rsa.map_err(|rejected| rejected.description_()) {
+                Ok(key) => return Ok(Self::Rsa(key)),
+                Err("TooSmall") => return Err("the RSA key is too short: it must have at least 2048 bits".into()),
+                Err("TooLarge") => return Err("the RSA key is too long: it may have at most 8192 bits".into()),
+                Err(_) => {}
+            }
+        }
+        let ecdsa = |curve| EcdsaKeyPair::from_private_key_der(curve, der);
+        ecdsa(&signature::ECDSA_P256_SHA256_FIXED_SIGNING)
+            .map(Self::P256)
+            .or_else(|_| ecdsa(&signature::ECDSA_P384_SHA384_FIXED_SIGNING).map(Self::P384))
+            .or_else(|_| Ed25519KeyPair::from_pkcs8(der).map(Self::Ed25519))
+            .map_err(|_| "the key is damaged, or of a kind other than RSA, P-256, P-384 and Ed25519".into())
+    }
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Hmac(_) => HMAC,
+            Self::Rsa(_) => RSA,
+            Self::P256(_) => P256,
+            Self::P384(_) => P384,
+            Self::Ed25519(_) => ED25519,
+        }
+    }
+}
+
+/// Rewrites an ECDSA signature from `r` and `s` side by side to the ASN.1 form that OpenSSL uses.
+pub fn ecdsa_der(raw: &[u8]) -> Result<Vec<u8>, String> {
+    const SEQUENCE: u8 = 0x30;
+    const INTEGER: u8 = 0x02;
+    if !matches!(raw.len(), 64 | 96) {
+        return Err(format!("an ECDSA signature is 64 or 96 bytes long, and this one is {}", raw.len()));
+    }
+    // Every length is under 128, so it takes one byte.
+    let mut der = vec![SEQUENCE, 0];
+    for number in raw.chunks(raw.len() / 2) {
+        let digits = &number[number.iter().position(|&byte| byte != 0).unwrap_or(number.len() - 1)..];
+        let looks_negative = digits[0] >= 0x80;
+        der.extend([INTEGER, digits.len() as u8 + u8::from(looks_negative)]);
+        der.extend(looks_negative.then_some(0));
+        der.extend(digits);
+    }
+    der[1] = (der.len() - 2) as u8;
+    Ok(der)
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use std::sync::LazyLock;
+
+    use aws_lc_rs::encoding::AsDer;
+    use aws_lc_rs::rsa::KeySize;
+    use aws_lc_rs::signature::{KeyPair, UnparsedPublicKey};
+    use base64::engine::general_purpose::STANDARD;
+    use jsonwebtoken::DecodingKey;
+
+    use super::*;
+
+    /// A new key for the algorithm in each form that it can be saved in, and the key that verifies it.
+    pub fn generated(algorithm: Algorithm) -> (Vec<String>, DecodingKey) {
+        static SLOW: LazyLock<RsaKeyPair> = LazyLock::new(|| RsaKeyPair::generate(KeySize::Rsa2048).unwrap());
+        let ecdsa = |curve| {
+            let key = EcdsaKeyPair::generate(curve).unwrap();
+            let (pkcs8, sec1) = (key.to_pkcs8v1().unwrap(), key.private_key().as_der().unwrap());
+            let forms = vec![pem("", pkcs8.as_ref()), pem("EC ", sec1.as_ref())];
+            (forms, DecodingKey::from_ec_der(key.public_key().as_ref()))
+        };
+        match algorithm.key_kind() {
+            HMAC => (vec!["short".into()], DecodingKey::from_secret(b"short").unwrap()),
+            RSA => {
+                let pkcs8 = SLOW.as_der().unwrap();
+                // PKCS#8 is 26 bytes of wrapping, then PKCS#1.
+                let forms = vec![pem("", pkcs8.as_ref()), pem("RSA ", &pkcs8.as_ref()[26..])];
+                (forms, DecodingKey::from_rsa_der(SLOW.public_key().as_ref()))
+            }
+            P256 => ecdsa(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
+            P384 => ecdsa(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
+            _ => {
+                let key = Ed25519KeyPair::generate().unwrap();
+                let forms = [key.to_pkcs8v1(), key.to_pkcs8()].map(|der| pem("", der.unwrap().as_ref()));
+                (forms.into(), DecodingKey::from_ed_der(key.public_key().as_ref()))
+            }
+        }
+    }
+
+    fn pem(kind: &str, der: &[u8]) -> String {
+        format!("-----BEGIN {kind}PRIVATE KEY-----\n{}\n-----END {kind}PRIVATE KEY-----\n", STANDARD.encode(der))
+    }
+
+    #[test]
+    fn a_key_of_the_wrong_kind_is_refused_with_both_kinds_named() {
+        let algorithms = ["RS256", "ES256", "ES384", "EdDSA"].map(|name| Algorithm::parse(name).unwrap());
+        for made_for in algorithms {
+            for key in generated(made_for).0 {
+                for wanted in algorithms.into_iter().filter(|wanted| *wanted != made_for) {
+                    let error = SigningKey::new(wanted, key.as_bytes()).err().unwrap();
+                    assert!(error.contains(wanted.key_kind()) && error.contains(made_for.key_kind()), "{error}");
+                }
+                let error = SigningKey::new(Algorithm::parse("HS256").unwrap(), key.as_bytes()).err().unwrap();
+                assert_eq!(error, "HS256 needs a shared secret, and this is a PEM key");
+            }
+        }
+    }
+
+    #[test]
+    fn der_signatures_verify_whatever_their_leading_bytes() {
+        let pair = EcdsaKeyPair::generate(&signature::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
+        let public = UnparsedPublicKey::new(&signature::ECDSA_P256_SHA256_ASN1, pair.public_key());
+        for _ in 0..16 {
+            let raw = pair.sign(&SystemRandom::new(), b"message").unwrap();
+            public.verify(b"message", &ecdsa_der(raw.as_ref()).unwrap()).unwrap();
+        }
+        let mut small = [0; 64];
+        small[31] = 0x80;
+        assert_eq!(ecdsa_der(&small).unwrap(), [0x30, 7, 2, 2, 0, 0x80, 2, 1, 0]);
+        assert!(ecdsa_der(&[1; 70]).unwrap_err().ends_with("is 70"));
+    }
+}

@@ -1,0 +1,82 @@
+//! Finds the private key in PEM text, however a secret store or a shell has mangled its white space.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use zeroize::Zeroizing;
+
+const ENCRYPTED: &str = "the key is encrypted; `openssl pkey -in KEY` writes it without its passphrase";
+
+/// The DER bytes of the first private key. Other sections, such as certificates and `EC PARAMETERS`, are skipped.
+pub(super) fn private_key(pem: &[u8]) -> Result<Zeroizing<Vec<u8>>, String> {
+    let text = Zeroizing::new(String::from_utf8_lossy(pem).into_owned());
+    let mut instead = "the key is not PEM, which has a line such as -----BEGIN PRIVATE KEY----- \
+        (`openssl pkey -inform der` converts a binary key; a key in a file is `{ file = \"PATH\" }`)";
+    for section in text.split("-----BEGIN ").skip(1) {
+        let (label, rest) = section.split_once("-----").unwrap_or((section, ""));
+        instead = match label {
+            "PRIVATE KEY" | "RSA PRIVATE KEY" | "EC PRIVATE KEY" => return decode(rest),
+            "ENCRYPTED PRIVATE KEY" => ENCRYPTED,
+            "OPENSSH PRIVATE KEY" => {
+                "the key is in OpenSSH's format, not PKCS#8; `ssh-keygen -p -m PKCS8 -f COPY` converts a copy of it"
+            }
+            "PUBLIC KEY" | "RSA PUBLIC KEY" => "this is a public key, and signing needs the private one",
+            "CERTIFICATE" => "this is a certificate, and signing needs its private key",
+            _ => "the PEM holds no private key in PKCS#1, PKCS#8 or SEC1 form",
+        };
+    }
+    Err(instead.into())
+}
+
+fn decode(section: &str) -> Result<Zeroizing<Vec<u8>>, String> {
+    let (body, _) = section.split_once("-----END ").ok_or("the key is cut short: it has no -----END line")?;
+    if body.contains("Proc-Type:") {
+        return Err(ENCRYPTED.into());
+    }
+    let mut digits = Zeroizing::new(Vec::with_capacity(body.len()));
+    let mut escaped = false;
+    for byte in body.bytes() {
+        let blank = byte.is_ascii_whitespace() || byte == b'\\' || escaped && matches!(byte, b'n' | b'r');
+        if !blank {
+            digits.push(byte);
+        }
+        escaped = byte == b'\\';
+    }
+    // The decoder's own error would quote a byte of the key.
+    STANDARD.decode(&*digits).map(Zeroizing::new).map_err(|_| "the key is damaged: its text is not base64".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PEM: &str = "-----BEGIN PRIVATE KEY-----\nbWFk\nnrn/ZQ==\n-----END PRIVATE KEY-----\n";
+
+    #[test]
+    fn a_key_reads_the_same_however_it_was_pasted() {
+        let expected = STANDARD.decode("bWFknrn/ZQ==").unwrap();
+        for line_end in ["\n", "\r\n", "\n    ", " ", "", "\\n", "\\r\\n", "\\\\n"] {
+            assert_eq!(*private_key(PEM.replace('\n', line_end).as_bytes()).unwrap(), expected, "{line_end:?}");
+        }
+        let parameters = "\u{feff}\"-----BEGIN EC PARAMETERS-----\nAAAA\n-----END EC PARAMETERS-----\n";
+        assert_eq!(*private_key(format!("{parameters}{PEM}\"").as_bytes()).unwrap(), expected);
+    }
+
+    #[test]
+    fn what_is_not_a_usable_private_key_is_named_and_not_quoted() {
+        let cases = [
+            (PEM.replace("PRIVATE", "ENCRYPTED PRIVATE"), "encrypted"),
+            (PEM.replace("bWFk", "Proc-Type: 4,ENCRYPTED\n\nbWFk"), "encrypted"),
+            (PEM.replace("PRIVATE", "OPENSSH PRIVATE"), "OpenSSH"),
+            (PEM.replace("PRIVATE", "PUBLIC"), "public key"),
+            (PEM.replace("PRIVATE KEY", "CERTIFICATE"), "certificate"),
+            (PEM.replace("PRIVATE", "DSA PRIVATE"), "no private key"),
+            (PEM[..40].to_owned(), "cut short"),
+            (PEM.replace('/', "!"), "not base64"),
+            ("bWFk".to_owned(), "not PEM"),
+        ];
+        for (pem, cause) in cases {
+            let error = private_key(pem.as_bytes()).unwrap_err();
+            assert!(error.contains(cause) && !error.contains("bWFk"), "{error}");
+        }
+    }
+}
