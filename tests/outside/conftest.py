@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import os
+import shutil
 import subprocess
 
 import pytest
 
-from harness import Authority, Child, Proxy, Server, clean_environment
+from harness import Authority, Child, OidcProvider, Proxy, Server, clean_environment
 
 
 def pytest_addoption(parser):
@@ -23,8 +24,10 @@ def pytest_configure():
 
 
 @pytest.fixture(scope="session")
-def binary():
-    return os.environ.get("CREDLANE") or pytest.exit("start these tests with tests/outside/run", returncode=2)
+def binary(tmp_path_factory):
+    """A copy, so that a build in the meantime does not change what is being tested."""
+    built = os.environ.get("CREDLANE") or pytest.exit("start these tests with tests/outside/run", returncode=2)
+    return shutil.copy(built, tmp_path_factory.mktemp("bin") / "credlane").as_posix()
 
 
 @pytest.fixture(scope="session")
@@ -101,6 +104,18 @@ def server(cleanup):
         cleanup.callback(_assert_no_errors, started)
         cleanup.callback(started.stop)
         return started
+
+    return start
+
+
+@pytest.fixture
+def oidc(tmp_path, cleanup):
+    """`oidc(lifetime=3600, tls=None, **client_metadata)` gives an `OidcProvider`."""
+
+    def start(**settings):
+        provider = OidcProvider(tmp_path, **settings)
+        cleanup.callback(_stop, provider)
+        return provider
 
     return start
 

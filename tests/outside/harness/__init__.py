@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from .certs import Authority, Certificate
+from .oidc import OidcProvider
 from .process import Child, clean_environment, free_port, is_listening, need, wait_for
 from .proxy import Proxy
 from .server import Reply, Request, Server
@@ -14,6 +15,7 @@ __all__ = [
     "Authority",
     "Certificate",
     "Child",
+    "OidcProvider",
     "Proxy",
     "Reply",
     "Request",

@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 
 PATIENCE = 60
+# As it was before conftest.py took the proxy settings out. Only a package manager needs it.
+USER_ENVIRONMENT = dict(os.environ)
 
 
 class Child:
