@@ -1,0 +1,6 @@
+//! The first tier of tests: the real binary and real sockets on loopback, with nothing else installed.
+//! It is one test binary, so that linking stays quick.
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+#[allow(dead_code, unused_imports)]
+mod support;
