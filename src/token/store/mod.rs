@@ -2,6 +2,8 @@
 
 mod dir;
 mod envelope;
+#[cfg(feature = "redis")]
+mod redis;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -56,8 +58,8 @@ pub trait Backend: Send + Sync {
 /// The sole right to change one record. A holder that dies loses it without anyone's help.
 #[async_trait]
 pub trait Lease: Send {
-    /// Replaces the record, atomically and durably. Fails, changing nothing, if the lease has been lost. After any
-    /// other failure the record is either the old one or the new one.
+    /// Replaces the record, atomically and durably. Fails, changing nothing, if the lease has passed to another
+    /// holder. After any other failure the record is either the old one or the new one.
     async fn write(&mut self, record: &[u8]) -> Result<(), String>;
 
     async fn release(self: Box<Self>);
@@ -73,6 +75,13 @@ impl Store {
         Self::new(Arc::new(dir::Dir::new(path)), key)
     }
 
+    /// An error says what is wrong with the URL without repeating it.
+    #[cfg(feature = "redis")]
+    pub fn redis(url: &Secret, key: SealKey) -> Result<Self, String> {
+        Ok(Self { backend: Arc::new(redis::Redis::new(url)?), envelope: Envelope::SealedOnly(key) })
+    }
+
+    #[cfg(not(feature = "redis"))]
     pub fn redis(_url: &Secret, _key: SealKey) -> Result<Self, String> {
         Err("this credlane was built without the `redis` feature; use `state.dir`, or a default build".into())
     }
