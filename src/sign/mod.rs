@@ -1,6 +1,13 @@
 //! Putting a credential on a request. Nothing here does I/O; the time and random values are passed in.
 
 mod attempt;
+pub mod aws;
+pub mod digest;
+#[cfg(test)]
+mod fixture;
+pub mod http_signature;
+pub mod oauth1;
+mod secrecy;
 
 use http::{HeaderMap, HeaderName, StatusCode};
 

@@ -1,3 +1,5 @@
 //! Getting and keeping tokens.
 
+#[cfg(feature = "aws")]
+mod aws;
 pub mod store;

@@ -1,0 +1,213 @@
+//! AWS Signature Version 4.
+
+mod canonical;
+mod chunked;
+#[cfg(test)]
+mod tests;
+
+use std::io::Write;
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue};
+
+use self::canonical::{Canonical, PathRules};
+use self::chunked::Framing;
+use super::secrecy::{masking, sensitive_header};
+use super::{Attempt, Part, Places, SignError, Signer};
+use crate::crypto::{Hash, HmacKey};
+use crate::escape;
+use crate::kept::Kept;
+use crate::message::Outgoing;
+use crate::sensitive::Secret;
+
+const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
+const DATE: HeaderName = HeaderName::from_static("x-amz-date");
+const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
+
+/// What follows `X-Amz-` in the parameters of a presigned URL.
+const PRESIGNED: [&str; 10] = [
+    "Algorithm",
+    "Content-Sha256",
+    "Credential",
+    "Date",
+    "Expires",
+    "Region-Set",
+    "S3session-Token",
+    "Security-Token",
+    "Signature",
+    "SignedHeaders",
+];
+
+pub struct SigV4 {
+    service: String,
+    region: String,
+    keys: Option<AwsKeys>,
+    unsigned_payload: bool,
+    path_rules: PathRules,
+    places: Places,
+    day_key: ArcSwapOption<DayKey>,
+}
+
+pub struct SigV4Settings {
+    pub service: String,
+    pub region: String,
+    /// `None` takes them from each attempt's token.
+    pub keys: Option<AwsKeys>,
+    pub unsigned_payload: bool,
+}
+
+pub struct AwsKeys {
+    pub access_key_id: Secret,
+    pub secret_access_key: Secret,
+    pub session_token: Option<Secret>,
+}
+
+/// A signing key, and what it was derived from.
+struct DayKey {
+    day: Vec<u8>,
+    secret: Secret,
+    key: HmacKey,
+}
+
+impl SigV4 {
+    pub fn new(settings: SigV4Settings) -> Result<Self, String> {
+        let SigV4Settings { service, region, keys, unsigned_payload } = settings;
+        for (name, value, example) in [("service", &service, "s3"), ("region", &region, "eu-west-1")] {
+            if !fits_scope(value.as_bytes()) {
+                return Err(format!("`{name}` must be a name such as \"{example}\", with no space, slash or comma"));
+            }
+        }
+        if let Some(keys) = &keys {
+            if !fits_scope(keys.access_key_id.expose()) {
+                return Err("`access_key_id` must be ASCII with no space, slash or comma".into());
+            }
+            if keys.session_token.as_ref().is_some_and(|token| !token.expose().iter().all(u8::is_ascii_graphic)) {
+                return Err("`session_token` must be ASCII with no space or line break".into());
+            }
+        }
+        // `CONTENT_SHA256` is not among these: the caller's value tells how its body is framed, and is then replaced.
+        let mut headers = vec![AUTHORIZATION, DATE, SECURITY_TOKEN];
+        headers.extend(["x-amz-region-set", "x-amz-s3session-token"].map(HeaderName::from_static));
+        let places = Places { headers, query: PRESIGNED.map(|name| format!("X-Amz-{name}")).into() };
+        let path_rules = PathRules::of(&service);
+        Ok(Self { service, region, keys, unsigned_payload, path_rules, places, day_key: ArcSwapOption::empty() })
+    }
+
+    /// The access key id, the secret key and the session token.
+    fn keys<'a>(&'a self, token: Option<&'a Kept>) -> Option<(&'a Secret, &'a Secret, Option<&'a Secret>)> {
+        if let Some(keys) = &self.keys {
+            return Some((&keys.access_key_id, &keys.secret_access_key, keys.session_token.as_ref()));
+        }
+        let token = token?;
+        Some((token.get("access_key_id")?, token.get("secret_access_key")?, token.get("session_token")))
+    }
+
+    /// Brings the body into the form in which it is sent, and gives what stands for it in the signature.
+    fn payload_hash(&self, request: &mut Outgoing<'_>) -> Result<HeaderValue, SignError> {
+        match Framing::of(&request.headers) {
+            Framing::Plain => {}
+            Framing::UnsignedChunks if self.unsigned_payload => return Ok(HeaderValue::from_static(chunked::UNSIGNED)),
+            Framing::UnsignedChunks | Framing::OtherChunks => chunked::decode(request)?,
+            Framing::Events => {
+                return Err(SignError::Request(
+                    "an event stream whose events are signed cannot be signed afresh".into(),
+                ));
+            }
+        }
+        if self.unsigned_payload {
+            return Ok(HeaderValue::from_static("UNSIGNED-PAYLOAD"));
+        }
+        let mut hasher = Hash::Sha256.start();
+        request.chunks().iter().for_each(|chunk| hasher.update(chunk));
+        Ok(HeaderValue::from_bytes(&hex_digits(&hasher.finish())).expect("hex digits fit a header"))
+    }
+
+    fn signature(&self, secret: &Secret, day: &[u8], message: &[u8]) -> [u8; 64] {
+        if let Some(cached) = self.day_key.load().as_ref().filter(|key| key.day == day && key.secret == *secret) {
+            return hex_digits(&cached.key.of(message));
+        }
+        let root = HmacKey::new(Hash::Sha256, Secret::new([b"AWS4", secret.expose()].concat()).expose());
+        let key = self.scope(day).iter().fold(root, |key, step| HmacKey::new(Hash::Sha256, &key.of(step)));
+        let signature = hex_digits(&key.of(message));
+        self.day_key.store(Some(Arc::new(DayKey { day: day.into(), secret: secret.clone(), key })));
+        signature
+    }
+
+    fn scope<'a>(&'a self, day: &'a [u8]) -> [&'a [u8]; 4] {
+        [day, self.region.as_bytes(), self.service.as_bytes(), b"aws4_request"]
+    }
+}
+
+impl Signer for SigV4 {
+    fn places(&self) -> &Places {
+        &self.places
+    }
+
+    fn needs_body(&self, request: &Outgoing<'_>) -> bool {
+        match Framing::of(&request.headers) {
+            Framing::Plain | Framing::UnsignedChunks => !self.unsigned_payload,
+            Framing::OtherChunks => true,
+            Framing::Events => false,
+        }
+    }
+
+    fn sign(&self, request: &mut Outgoing<'_>, attempt: &mut Attempt<'_>) -> Result<(), SignError> {
+        let (id, secret, session) =
+            self.keys(attempt.token).ok_or_else(|| SignError::Credential("there are no AWS keys".into()))?;
+        let mut time = [0; 16];
+        write!(&mut time[..], "{}", attempt.draws.now().strftime("%Y%m%dT%H%M%SZ"))
+            .map_err(|_| SignError::Credential("the clock is before the year 0".into()))?;
+        let day = &time[..8];
+
+        remove_version_2_signature(request);
+        self.path_rules.respell(request);
+        let payload_hash = self.payload_hash(request)?;
+        request.headers.insert(CONTENT_SHA256, payload_hash.clone());
+        request.headers.insert(DATE, HeaderValue::from_bytes(&time).expect("a time fits a header"));
+        if let Some(session) = session {
+            request.headers.insert(SECURITY_TOKEN, sensitive_header(session.expose().to_vec(), "the session token")?);
+        }
+
+        let canonical = Canonical::new(request, self.path_rules, payload_hash.as_bytes());
+        let scope = self.scope(day).join(&b'/');
+        let digest = hex_digits(&Hash::Sha256.of(&canonical.text));
+        let message = [ALGORITHM.as_bytes(), &time, &scope, &digest].join(&b'\n');
+        let session = session.map(Secret::expose);
+        attempt.note("canonical request", false, || masking(&canonical.text, "\nx-amz-security-token:", session));
+        attempt.note("string to sign", true, || vec![Part::Plain(message.clone())]);
+
+        let authorization = [
+            ALGORITHM.as_bytes(),
+            b" Credential=",
+            id.expose(),
+            b"/",
+            &scope,
+            b", SignedHeaders=",
+            canonical.signed_headers(),
+            b", Signature=",
+            &self.signature(secret, day, &message),
+        ];
+        request.headers.insert(AUTHORIZATION, sensitive_header(authorization.concat(), "the access key id")?);
+        Ok(())
+    }
+}
+
+/// boto3 still presigns some URLs the old way. Without the key id, the other two are an API's own parameters.
+fn remove_version_2_signature(request: &mut Outgoing<'_>) {
+    if escape::pairs(request.query().as_bytes()).any(|(name, _)| name.eq_ignore_ascii_case(b"AWSAccessKeyId")) {
+        request.remove_query(&["AWSAccessKeyId", "Signature", "Expires"]);
+    }
+}
+
+fn fits_scope(name: &[u8]) -> bool {
+    !name.is_empty() && name.iter().all(|byte| byte.is_ascii_graphic() && !b"/,".contains(byte))
+}
+
+fn hex_digits(sha256: &[u8]) -> [u8; 64] {
+    let mut digits = [0; 64];
+    hex::encode_to_slice(sha256, &mut digits).expect("SHA-256 gives 32 bytes");
+    digits
+}

@@ -1,0 +1,131 @@
+//! AWS's usual chain of credential sources, over credlane's own connections.
+
+use std::error::Error;
+use std::fmt;
+use std::time::Duration;
+
+use aws_config::retry::RetryConfig;
+use aws_config::{BehaviorVersion, Region};
+use aws_credential_types::provider::ProvideCredentials;
+use aws_credential_types::provider::error::CredentialsError;
+use aws_smithy_runtime_api::client::http::{HttpConnector, HttpConnectorFuture, SharedHttpConnector, http_client_fn};
+use aws_smithy_runtime_api::client::orchestrator::{HttpRequest, HttpResponse};
+use aws_smithy_runtime_api::client::result::ConnectorError;
+use aws_smithy_types::body::SdkBody;
+use jiff::Timestamp;
+
+use crate::kept::Kept;
+use crate::message::{BoxError, Outgoing};
+use crate::sensitive::Secret;
+use crate::upstream::{self, Spellings, Tls};
+use crate::url::Url;
+
+/// For the whole chain, which may run a program and make several calls.
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_CAUSE: usize = 400;
+
+/// Environment, profile, web identity, container and instance metadata, in that order.
+pub struct AwsChain {
+    region: Region,
+    tls: Tls,
+}
+
+impl AwsChain {
+    pub fn new(region: &str, tls: &Tls) -> Self {
+        Self { region: Region::new(region.to_owned()), tls: tls.clone() }
+    }
+
+    /// The keys, under the names that the signer reads, and when they expire. The chain is built anew each time,
+    /// since it would otherwise never read its files again.
+    pub async fn fetch(&self) -> Result<(Kept, Option<Timestamp>), String> {
+        let tls = self.tls.clone();
+        let client = http_client_fn(move |settings, _| {
+            let [connect, read] =
+                [settings.connect_timeout(), settings.read_timeout()].map(|set| set.unwrap_or(TIMEOUT));
+            SharedHttpConnector::new(Connector { tls: tls.clone(), timeout: connect.saturating_add(read) })
+        });
+        let loader = aws_config::defaults(BehaviorVersion::latest()).region(self.region.clone()).http_client(client);
+        // The renewer does the retrying.
+        let loader = loader.retry_config(RetryConfig::disabled());
+        let search = Box::pin(async {
+            let chain = loader.load().await.credentials_provider().ok_or("AWS's chain has no sources")?;
+            chain.provide_credentials().await.map_err(|error| describe(&error))
+        });
+        let found = tokio::time::timeout(TIMEOUT, search).await;
+        let found = found.map_err(|_| format!("AWS's chain gave no keys in {TIMEOUT:?}"))??;
+
+        let mut kept = Kept::default();
+        kept.set("access_key_id", Secret::new(found.access_key_id()));
+        kept.set("secret_access_key", Secret::new(found.secret_access_key()));
+        if let Some(token) = found.session_token().filter(|token| !token.is_empty()) {
+            kept.set("session_token", Secret::new(token));
+        }
+        Ok((kept, found.expiry().and_then(|expiry| expiry.try_into().ok())))
+    }
+}
+
+/// Uses `Display` alone, since the SDK's `Debug` forms hold whole replies.
+fn describe(error: &CredentialsError) -> String {
+    if matches!(error, CredentialsError::CredentialsNotLoaded(_)) {
+        return "no AWS keys were found in the environment, a profile, a web identity, the container or instance \
+            metadata; set `access_key_id` and `secret_access_key`, or one of those"
+            .into();
+    }
+    let causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    let causes = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
+    // What a `credential_process` printed may be a secret.
+    let shown = causes.split(" Stderr:").next().unwrap_or_default();
+    let shown: String = shown.chars().take(MAX_CAUSE).map(|sign| if sign.is_control() { ' ' } else { sign }).collect();
+    format!("AWS's chain failed: {}", if shown.is_empty() { error.to_string() } else { shown })
+}
+
+#[derive(Clone)]
+struct Connector {
+    tls: Tls,
+    timeout: Duration,
+}
+
+impl Connector {
+    async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, BoxError> {
+        let url = Url::parse(request.uri())?;
+        let (head, body) = request.try_into_http1x()?.into_parts();
+        let mut call = Outgoing {
+            method: head.method,
+            origin: &url.origin,
+            target: url.target,
+            headers: head.headers,
+            body: None,
+        };
+        call.set_body(body.bytes().ok_or("the request's body is a stream")?.to_vec().into());
+        let reply = upstream::fetch(call, &self.tls, &Spellings::default(), self.timeout).await?;
+        Ok(reply.map(SdkBody::from).try_into()?)
+    }
+}
+
+impl HttpConnector for Connector {
+    fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
+        let this = self.clone();
+        HttpConnectorFuture::new(async move {
+            // Away from AWS nothing answers at the metadata address, and the SDK sets a short wait for that reason.
+            let reply = tokio::time::timeout(this.timeout, this.exchange(request)).await;
+            reply.map_err(|elapsed| ConnectorError::timeout(elapsed.into()))?.map_err(ConnectorError::io)
+        })
+    }
+}
+
+impl fmt::Debug for Connector {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Connector")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_keeps_its_cause_and_drops_what_a_program_printed() {
+        let failed = CredentialsError::provider_error("external process exited with code 3.\n Stderr: hunter2");
+        assert_eq!(describe(&failed), "AWS's chain failed: external process exited with code 3. ");
+    }
+}
