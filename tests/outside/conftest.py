@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from harness import Authority, Child, OidcProvider, Proxy, Server, clean_environment
+from harness import Authority, Child, Nginx, OidcProvider, Proxy, Server, clean_environment
 
 
 def pytest_addoption(parser):
@@ -97,10 +97,10 @@ def cli(binary, run):
 
 @pytest.fixture
 def server(cleanup):
-    """`server(handler=None, tls=None, port=0)` gives a `Server`. An exception in its handler fails the test."""
+    """`server(handler=None, tls=None, …)` gives a `Server`. An exception in its handler fails the test."""
 
-    def start(handler=None, tls=None, port=0):
-        started = Server(handler, tls, port)
+    def start(*arguments, **options):
+        started = Server(*arguments, **options)
         cleanup.callback(_assert_no_errors, started)
         cleanup.callback(started.stop)
         return started
@@ -116,6 +116,19 @@ def oidc(tmp_path, cleanup):
         provider = OidcProvider(tmp_path, **settings)
         cleanup.callback(_stop, provider)
         return provider
+
+    return start
+
+
+@pytest.fixture
+def nginx(tmp_path, certificate, cleanup):
+    """`nginx(directives)` gives an `Nginx` that is listening."""
+
+    def start(directives):
+        started = Nginx(tmp_path, certificate, directives)
+        cleanup.callback(_stop, started)
+        started.wait_for_port(started.port)
+        return started
 
     return start
 

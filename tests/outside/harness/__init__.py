@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from .certs import Authority, Certificate
+from .nginx import Nginx
 from .oidc import OidcProvider
 from .process import Child, clean_environment, free_port, is_listening, need, wait_for
 from .proxy import Proxy
@@ -15,6 +16,7 @@ __all__ = [
     "Authority",
     "Certificate",
     "Child",
+    "Nginx",
     "OidcProvider",
     "Proxy",
     "Reply",

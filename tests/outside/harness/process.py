@@ -84,10 +84,11 @@ def clean_environment(home, extra=None):
 
 def need(tool):
     """The path of a program. Without it the test is skipped; in CI, where nothing may be missing, it fails."""
-    path = shutil.which(tool)
-    if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
-    return path
+    return shutil.which(tool) or missing(tool)
+
+
+def missing(what):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
 
 
 def wait_for(condition, what="the condition holds", timeout=PATIENCE):

@@ -51,13 +51,13 @@ class Server(ThreadingHTTPServer):
 
     request_queue_size = 256
 
-    def __init__(self, handler=None, tls=None, port=0):
-        super().__init__(("127.0.0.1", port), _Exchange)
+    def __init__(self, handler=None, tls=None, port=0, host="127.0.0.1"):
+        super().__init__((host, port), _Exchange)
         self.handler = handler or (lambda request: Reply(200, "ok"))
         self.requests = []
         self.errors = []
         self.port = self.server_address[1]
-        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
+        self.url = f"{'https' if tls else 'http'}://{host}:{self.port}"
         self._connections = set()
         if tls:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

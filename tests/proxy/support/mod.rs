@@ -1,13 +1,17 @@
 //! What the tests are written with. Every call blocks, so that a test reads from top to bottom.
 
+mod dialogue;
 mod folder;
+mod listener;
 mod proxy;
 mod raw;
 mod stand_in;
 
 use std::time::{Duration, Instant};
 
+pub use dialogue::{Dialogue, End};
 pub use folder::{Folder, Outcome};
+pub use listener::Listener;
 pub use proxy::{Launch, Proxy};
 pub use raw::Raw;
 pub use rustix::process::Signal;
