@@ -16,5 +16,6 @@ mod sensitive;
 mod sign;
 mod telemetry;
 mod token;
+mod traces;
 mod upstream;
 mod url;

@@ -1,0 +1,166 @@
+//! The process's log: which events are let through, and in what format.
+
+use std::fmt::Debug;
+use std::io::IsTerminal;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tracing::field::{Field, Visit};
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Metadata, Subscriber, span};
+use tracing_subscriber::filter::Targets;
+
+use super::line::{Calendar, Line, clipped};
+use super::output::Buffer;
+pub use super::output::{dropped_lines, flush};
+use crate::clock;
+
+const MAX_VALUE: usize = 16 << 10;
+
+static TEXT: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+/// Sends this crate's events to standard error, unless the process already has a subscriber.
+/// Call [`flush`] before the process ends.
+pub fn start() {
+    let setting = std::env::var("RUST_LOG").unwrap_or_default();
+    let levels = levels(&setting);
+    let understood = levels.is_some();
+    let levels = levels.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO));
+    if tracing::subscriber::set_global_default(Logger { levels, buffer: Arc::default() }).is_ok() {
+        set_format(None);
+        if !understood {
+            tracing::warn!(value = setting, "RUST_LOG is ignored: use error, warn, info, debug or trace");
+        }
+    }
+}
+
+/// `None` is text on a terminal, and JSON elsewhere.
+pub fn set_format(format: Option<Format>) {
+    TEXT.store(format.map_or_else(|| std::io::stderr().is_terminal(), |format| format == Format::Text), Relaxed);
+}
+
+pub(super) fn format() -> Format {
+    if TEXT.load(Relaxed) { Format::Text } else { Format::Json }
+}
+
+/// A setting that names only other crates, as one meant for the application next door does, leaves ours at `info`.
+fn levels(setting: &str) -> Option<Targets> {
+    let directives = setting.split(',').map(str::trim).filter(|directive| !directive.is_empty());
+    std::iter::once("info").chain(directives).collect::<Vec<_>>().join(",").parse().ok()
+}
+
+struct Logger {
+    levels: Targets,
+    buffer: Arc<Buffer>,
+}
+
+impl Subscriber for Logger {
+    /// Other crates log whole requests and keys at their verbose levels, so no setting lets their events through.
+    fn enabled(&self, event: &Metadata<'_>) -> bool {
+        let ours = event.target().split("::").next() == Some(env!("CARGO_CRATE_NAME"));
+        ours && event.is_event() && self.levels.would_enable(event.target(), event.level())
+    }
+
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        self.levels.iter().map(|(_, level)| level).chain(self.levels.default_level()).max()
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        // Values are formatted before the buffer is locked, since their code may log too.
+        let mut fields = Fields::default();
+        event.record(&mut fields);
+        self.buffer.push(|out| {
+            let level = *event.metadata().level();
+            let mut line = Line::start(out, format(), &mut Calendar::default(), clock::wall(), level, &fields.message);
+            for (name, value) in &fields.rest {
+                match value {
+                    Value::Text(text) => line.text(name, text),
+                    Value::Literal(literal) => line.literal(name, literal),
+                }
+            }
+            line.end();
+        });
+    }
+
+    // No span is ever enabled.
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+#[derive(Default)]
+struct Fields {
+    message: String,
+    rest: Vec<(&'static str, Value)>,
+}
+
+enum Value {
+    Text(String),
+    Literal(String),
+}
+
+impl Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        let value = clipped(value, MAX_VALUE).to_owned();
+        match field.name() {
+            "message" => self.message = value,
+            name => self.rest.push((name, Value::Text(value))),
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+
+    fn record_i64(&mut self, field: &Field, value: i64) {
+        self.rest.push((field.name(), Value::Literal(value.to_string())));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.rest.push((field.name(), Value::Literal(value.to_string())));
+    }
+
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        self.rest.push((field.name(), Value::Literal(value.to_string())));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tracing::{Level, event_enabled};
+
+    use super::*;
+
+    fn under<T>(setting: &str, ask: impl FnOnce() -> T) -> T {
+        tracing::subscriber::with_default(Logger { levels: levels(setting).unwrap(), buffer: Arc::default() }, ask)
+    }
+
+    #[test]
+    fn no_setting_lets_another_crate_speak() {
+        under("trace,h2=trace,credlane_other=trace", || {
+            assert!(event_enabled!(Level::TRACE));
+            assert!(!event_enabled!(target: "h2::codec", Level::ERROR));
+            assert!(!event_enabled!(target: "credlane_other", Level::ERROR));
+        });
+    }
+
+    #[test]
+    fn the_level_is_info_until_a_setting_names_ours() {
+        let allows = |setting, level| levels(setting).unwrap().would_enable("credlane::token", &level);
+        assert!(allows("", Level::INFO) && !allows("", Level::DEBUG));
+        assert!(allows("hyper=debug", Level::INFO) && !allows("hyper=debug", Level::DEBUG));
+        assert!(allows("warn", Level::WARN) && !allows("warn", Level::INFO));
+        assert!(allows("error, credlane::token=debug", Level::DEBUG));
+        assert!(levels("credlane=loud").is_none());
+    }
+}

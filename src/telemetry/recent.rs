@@ -1,0 +1,51 @@
+//! The last few requests of one worker.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::Visit;
+use super::line::clipped;
+
+pub(super) const KEPT: usize = 50;
+const MAX_PATH: usize = 256;
+
+/// A request that has ended. An unknown caller or route is empty.
+#[derive(Clone, Default)]
+pub struct Recent {
+    pub time: Timestamp,
+    pub duration: Duration,
+    pub caller: String,
+    pub route: String,
+    pub method: String,
+    pub path: String,
+    pub status: u16,
+    pub attempts: u32,
+    pub error: Option<&'static str>,
+}
+
+/// The oldest entry is overwritten in place, so a ring in use allocates nothing.
+#[derive(Default)]
+pub(super) struct Ring {
+    pub entries: Vec<Recent>,
+    next: usize,
+}
+
+impl Ring {
+    pub fn push(&mut self, visit: &Visit<'_>) {
+        if self.entries.len() < KEPT {
+            self.entries.push(Recent::default());
+        }
+        let entry = &mut self.entries[self.next];
+        self.next = (self.next + 1) % KEPT;
+        visit.caller.unwrap_or("").clone_into(&mut entry.caller);
+        visit.route.unwrap_or("").clone_into(&mut entry.route);
+        visit.shown_method().clone_into(&mut entry.method);
+        clipped(visit.shown_path(), MAX_PATH).clone_into(&mut entry.path);
+        entry.time = visit.time;
+        entry.duration = visit.duration;
+        entry.status = visit.status;
+        entry.attempts = visit.attempts;
+        entry.error = visit.error;
+    }
+}
