@@ -8,7 +8,7 @@ use std::io::{ErrorKind, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A buffer takes no further line once it holds this much.
 const CAPACITY: usize = 2 << 20;
@@ -44,9 +44,13 @@ impl Buffer {
 
 /// Waits until the lines logged so far are written, for two seconds at most.
 pub fn flush() {
-    let (done, confirmed) = channel();
-    if QUEUE.get().is_some_and(|queue| queue.send(Job::Confirm(done)).is_ok()) {
-        let _ = confirmed.recv_timeout(Duration::from_secs(2));
+    let deadline = Instant::now() + Duration::from_secs(2);
+    // Twice, because writing may bring on the warning about dropped lines.
+    for _ in 0..2 {
+        let (done, confirmed) = channel();
+        if QUEUE.get().is_some_and(|queue| queue.send(Job::Confirm(done)).is_ok()) {
+            let _ = confirmed.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+        }
     }
 }
 
