@@ -63,6 +63,14 @@ pub fn route(name: &str, upstream: &str, auth: &str) -> String {
     format!("[routes.{name}]\nupstream = \"{upstream}\"\n{auth}")
 }
 
+/// What `credlane check` says against the folder's config, which must be refused.
+#[track_caller]
+pub fn refusal(folder: &Folder) -> String {
+    let outcome = folder.run(&["check"]);
+    assert_eq!(outcome.code, Some(1), "{outcome:?}");
+    outcome.stderr
+}
+
 #[track_caller]
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "expected {part:?} in:\n{text}");

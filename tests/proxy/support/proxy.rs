@@ -117,10 +117,10 @@ impl Proxy {
     }
 
     fn listening(&self, name: &str) -> Option<String> {
-        self.events().iter().rev().find_map(|event| {
-            let event = event.get("fields").unwrap_or(event);
-            (event["listener"] == name).then(|| event["address"].as_str().map(str::to_owned))?
-        })
+        self.events()
+            .iter()
+            .rev()
+            .find_map(|event| (event["listener"] == name).then(|| event["address"].as_str().map(str::to_owned))?)
     }
 }
 

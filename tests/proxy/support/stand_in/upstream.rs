@@ -99,6 +99,15 @@ impl Drop for Upstream {
 pub struct Gate(Arc<(Mutex<bool>, Condvar)>);
 
 impl Gate {
+    /// An answer that waits here first.
+    pub fn before<F: Fn(&Request) -> Reply>(&self, answer: F) -> impl Fn(&Request) -> Reply + use<F> {
+        let gate = self.clone();
+        move |request| {
+            gate.wait();
+            answer(request)
+        }
+    }
+
     pub fn wait(&self) {
         drop(self.0.1.wait_timeout_while(lock(&self.0.0), 2 * PATIENCE, |open| !*open));
     }

@@ -60,6 +60,12 @@ impl<V> std::ops::Deref for StandIn<V> {
     }
 }
 
+impl<V> From<StandIn<V>> for Upstream {
+    fn from(stand_in: StandIn<V>) -> Self {
+        stand_in.upstream
+    }
+}
+
 /// The tokens that a vendor has issued and not revoked, with their expiries.
 #[derive(Default)]
 pub struct Tokens(HashMap<String, Timestamp>);
