@@ -11,6 +11,7 @@ mod kept;
 mod message;
 mod needles;
 mod proxy;
+mod routes;
 mod secret;
 mod sensitive;
 mod sign;

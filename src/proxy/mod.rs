@@ -1,1 +1,4 @@
-//!
+//! The request path.
+
+mod forward;
+mod redact;

@@ -1,1 +1,4 @@
-//!
+//! Where a value comes from.
+
+mod command;
+mod vault;

@@ -1,0 +1,3 @@
+//! The forward proxy.
+
+mod ca;

@@ -1,0 +1,102 @@
+//! Masks secrets in a body as it flows, wherever its chunks are cut.
+
+use std::mem::take;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use hyper::body::{Body, Frame, SizeHint};
+
+use super::Redactor;
+use crate::message::BoxError;
+use crate::needles::Needles;
+
+/// A body of the same length as the one inside it.
+pub struct Scrubbed<B> {
+    body: B,
+    needles: [Option<Needles>; 3],
+    scope: Scope,
+    /// The last bytes read, unmasked, while they could be the start of a secret.
+    held: Vec<u8>,
+    /// How many of the held bytes end a secret whose start has been sent.
+    owed: usize,
+    /// Trailers that wait for the held bytes to go first.
+    trailers: Option<Box<HeaderMap>>,
+    ended: bool,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Scope {
+    Trailers,
+    Everything,
+}
+
+impl<B> Scrubbed<B> {
+    pub(super) fn new(body: B, redactor: Redactor<'_>, scope: Scope) -> Self {
+        let needles = redactor.0.map(Option::<&Needles>::cloned);
+        Self { body, needles, scope, held: Vec::new(), owed: 0, trailers: None, ended: false }
+    }
+
+    fn redactor(&self) -> Redactor<'_> {
+        Redactor(self.needles.each_ref().map(Option::as_ref))
+    }
+
+    /// Takes in a chunk, and gives back what is safe to send. A clean chunk is not copied.
+    fn pass(&mut self, chunk: Bytes, more: bool) -> Bytes {
+        let text = if self.held.is_empty() { chunk } else { [&take(&mut self.held)[..], &chunk].concat().into() };
+        let mut places = Vec::from_iter((self.owed > 0).then_some(0..self.owed));
+        let settled = self.redactor().scan(&text, more, |place| places.push(place));
+        self.held.extend_from_slice(&text[settled..]);
+        if settled == 0 {
+            return Bytes::new();
+        }
+        // A secret that starts among the held bytes will be found again.
+        places.retain(|place| place.start < settled);
+        self.owed = places.iter().map(|place| place.end.saturating_sub(settled)).max().unwrap_or(0);
+        if places.is_empty() {
+            return text.slice(..settled);
+        }
+        let mut masked = text[..settled].to_vec();
+        places.into_iter().for_each(|place| masked[place.start..place.end.min(settled)].fill(b'*'));
+        masked.into()
+    }
+}
+
+impl<B: Body<Data = Bytes, Error = BoxError> + Unpin> Body for Scrubbed<B> {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let this = self.get_mut();
+        while !this.ended {
+            // After an error the held bytes are never sent: they may be most of a secret.
+            let frame = ready!(Pin::new(&mut this.body).poll_frame(cx)).transpose()?;
+            let safe = match frame.map(Frame::into_data) {
+                Some(Ok(chunk)) if this.scope == Scope::Trailers => chunk,
+                Some(Ok(chunk)) => this.pass(chunk, !this.body.is_end_stream()),
+                last => {
+                    this.ended = true;
+                    if let Some(mut trailers) = last.and_then(|frame| frame.err()?.into_trailers().ok()) {
+                        this.redactor().scrub_fields(&mut trailers);
+                        this.trailers = Some(Box::new(trailers));
+                    }
+                    this.pass(Bytes::new(), false)
+                }
+            };
+            if !safe.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(safe))));
+            }
+        }
+        Poll::Ready(this.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.held.is_empty() && self.trailers.is_none() && (self.ended || self.body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let unread = self.body.size_hint().exact();
+        unread.map_or_else(SizeHint::new, |unread| SizeHint::with_exact(unread.saturating_add(self.held.len() as u64)))
+    }
+}

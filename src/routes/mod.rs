@@ -1,0 +1,3 @@
+//! The table that requests read.
+
+mod pass;

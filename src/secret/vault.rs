@@ -1,0 +1,240 @@
+//! Reads KV version 2 secrets from Vault or OpenBao.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use serde_json::{Value, json};
+
+use crate::clock::Moment;
+use crate::escape;
+use crate::message::{Held, Outgoing};
+use crate::needles::Needles;
+use crate::sensitive::Secret;
+use crate::upstream::{Spellings, Tls, fetch};
+use crate::url::Url;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// How many characters of the server's own explanation an error repeats.
+const MAX_EXPLANATION: usize = 200;
+
+pub struct Vault {
+    settings: Settings,
+    /// Locked during a login, so that readers share one.
+    session: Mutex<Option<Session>>,
+}
+
+pub struct Settings {
+    pub address: Url,
+    pub tls: Tls,
+    pub namespace: Option<String>,
+    pub auth: Auth,
+    /// Where the login method is mounted, if not under its own name.
+    pub mount: Option<String>,
+}
+
+pub enum Auth {
+    Token(Secret),
+    AppRole { role_id: Secret, secret_id: Secret },
+    Kubernetes { role: String, jwt: Secret },
+}
+
+pub type Fields = BTreeMap<String, Secret>;
+
+struct Session {
+    token: Secret,
+    expires: Option<Moment>,
+}
+
+struct Reply {
+    status: StatusCode,
+    /// Null if the body is not JSON.
+    json: Value,
+}
+
+impl Vault {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, session: Mutex::new(None) }
+    }
+
+    /// All the fields of one version of a secret. It blocks, so it must not be called from async code.
+    pub fn read(&self, path: &str) -> Result<Fields, String> {
+        let (mut token, reused) = self.token(None)?;
+        let mut reply = self.call(path, Some(&token), None)?;
+        if reused && matches!(reply.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            token = self.token(Some(&token))?.0;
+            reply = self.call(path, Some(&token), None)?;
+        }
+        let path = path.escape_debug();
+        if reply.status == StatusCode::NOT_FOUND {
+            return Err(format!("Vault has no secret at `{path}` (a KV version 2 path reads MOUNT/data/NAME)"));
+        }
+        if !reply.status.is_success() {
+            return Err(format!("Vault did not give `{path}`: {}", self.explain(&reply, Some(&token))));
+        }
+        let fields = reply.json["data"]["data"].as_object();
+        let fields = fields.ok_or_else(|| format!("Vault's reply for `{path}` is not a KV version 2 secret"))?;
+        let field = |(name, value): (&String, &Value)| match value {
+            Value::Null => None,
+            Value::String(text) => Some((name.clone(), Secret::new(text.as_str()))),
+            other => Some((name.clone(), Secret::new(other.to_string()))),
+        };
+        Ok(fields.iter().filter_map(field).collect())
+    }
+
+    /// A token other than `refused`, and whether it is from an earlier login, so that a new one might do better.
+    fn token(&self, refused: Option<&Secret>) -> Result<(Secret, bool), String> {
+        let text = |secret: &Secret| String::from_utf8_lossy(secret.expose()).into_owned();
+        let (method, proof) = match &self.settings.auth {
+            Auth::Token(token) => return Ok((token.clone(), false)),
+            Auth::AppRole { role_id, secret_id } => {
+                ("approle", json!({ "role_id": text(role_id), "secret_id": text(secret_id) }))
+            }
+            Auth::Kubernetes { role, jwt } => ("kubernetes", json!({ "role": role, "jwt": text(jwt) })),
+        };
+        let mut session = self.session.lock().unwrap_or_else(PoisonError::into_inner);
+        session.take_if(|kept| Some(&kept.token) == refused || kept.expires.is_some_and(|at| at.passed(Moment::now())));
+        if let Some(kept) = &*session {
+            return Ok((kept.token.clone(), true));
+        }
+        let fresh = self.log_in(self.settings.mount.as_deref().unwrap_or(method), &proof)?;
+        Ok((session.insert(fresh).token.clone(), false))
+    }
+
+    fn log_in(&self, mount: &str, proof: &Value) -> Result<Session, String> {
+        let (path, asked) = (format!("auth/{mount}/login"), Moment::now());
+        let reply = self.call(&path, None, Some(proof))?;
+        let auth = &reply.json["auth"];
+        let Some(token) = auth["client_token"].as_str().filter(|token| reply.status.is_success() && !token.is_empty())
+        else {
+            return Err(format!("Vault gave no token at `{}`: {}", path.escape_debug(), self.explain(&reply, None)));
+        };
+        let lease = auth["lease_duration"].as_u64().filter(|seconds| *seconds > 0).map(Duration::from_secs);
+        Ok(Session { token: Secret::new(token), expires: lease.map(|lease| asked.plus(lease - lease / 10)) })
+    }
+
+    fn call(&self, path: &str, token: Option<&Secret>, body: Option<&Value>) -> Result<Reply, String> {
+        let Settings { address, tls, .. } = &self.settings;
+        let mut target = format!("{}/v1", address.path().trim_end_matches('/'));
+        for segment in path.split('/').filter(|segment| !segment.is_empty()) {
+            target.extend(["/", &escape::encode(segment.as_bytes())]);
+        }
+        let headers = self.headers(token)?;
+        let mut request = Outgoing { method: Method::GET, origin: &address.origin, target, headers, body: None };
+        if let Some(body) = body {
+            request.method = Method::POST;
+            request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            request.set_body(Held::from(body.to_string().into_bytes()));
+        }
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|error| format!("cannot call Vault: {error}"))?;
+        let reply = runtime.block_on(fetch(request, tls, &Spellings::default(), TIMEOUT));
+        // Dropping it would wait for a name look-up that has timed out.
+        runtime.shutdown_background();
+        let reply = reply.map_err(|failure| format!("Vault: {}", failure.detail.replace("`tls.ca`", "`vault.ca`")))?;
+        Ok(Reply { status: reply.status(), json: serde_json::from_slice(reply.body()).unwrap_or_default() })
+    }
+
+    fn headers(&self, token: Option<&Secret>) -> Result<HeaderMap, String> {
+        let mut headers = HeaderMap::new();
+        // An agent in front of the server may insist on this.
+        headers.insert("x-vault-request", HeaderValue::from_static("true"));
+        let namespace = self.settings.namespace.as_deref().map(str::as_bytes);
+        for (name, what, value) in
+            [("x-vault-token", "token", token.map(Secret::expose)), ("x-vault-namespace", "namespace", namespace)]
+        {
+            if let Some(value) = value {
+                let unfit = |_| format!("the Vault {what} holds a character that cannot go in a header");
+                headers.insert(name, HeaderValue::from_bytes(value).map_err(unfit)?);
+            }
+        }
+        Ok(headers)
+    }
+
+    /// The status and the server's own words, on one line and without what it was sent.
+    fn explain(&self, reply: &Reply, token: Option<&Secret>) -> String {
+        if reply.status.is_redirection() {
+            return format!(
+                "{}; redirects are not followed, so name the active server in `vault.address`",
+                reply.status
+            );
+        }
+        let sent = match &self.settings.auth {
+            Auth::Token(secret) | Auth::Kubernetes { jwt: secret, .. } => vec![secret],
+            Auth::AppRole { role_id, secret_id } => vec![role_id, secret_id],
+        };
+        let Some(said) = reply.json["errors"][0].as_str() else { return reply.status.to_string() };
+        let said = Needles::new(sent.into_iter().chain(token)).scrub(said);
+        let words: Vec<&str> =
+            said.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty()).collect();
+        format!("{}: {:.MAX_EXPLANATION$}", reply.status, words.join(" "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader, Read, Write};
+    use std::net::TcpListener;
+    use std::thread::JoinHandle;
+
+    use super::*;
+
+    const SECRET: (u16, &str) = (200, r#"{"data":{"data":{"id":"a","port":5,"gone":null}}}"#);
+    const FIRST: (u16, &str) = (200, r#"{"auth":{"client_token":"first-token","lease_duration":600}}"#);
+    const SECOND: (u16, &str) = (200, r#"{"auth":{"client_token":"second-token","lease_duration":0}}"#);
+    const DENIED: (u16, &str) = (403, r#"{"errors":["bad\n\tfirst-token or the-secret-id"]}"#);
+
+    /// An AppRole client of a server that gives these replies in turn, and then the requests that it got.
+    fn vault(replies: &'static [(u16, &str)]) -> (Vault, JoinHandle<Vec<String>>) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = Url::parse(&format!("http://{}", listener.local_addr().unwrap())).unwrap();
+        let answer = move |(status, body): &(u16, &str)| {
+            let (mut stream, mut request) = (BufReader::new(listener.accept().unwrap().0), String::new());
+            while stream.read_line(&mut request).unwrap() > 2 {}
+            let length = request.lines().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
+            stream.by_ref().take(length.unwrap_or(0)).read_to_string(&mut request).unwrap();
+            write!(stream.get_mut(), "HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len()).unwrap();
+            request
+        };
+        let auth = Auth::AppRole { role_id: Secret::new("the-role"), secret_id: Secret::new("the-secret-id") };
+        let settings = Settings { address, tls: Tls::system(), namespace: Some("team".into()), auth, mount: None };
+        (Vault::new(settings), std::thread::spawn(move || replies.iter().map(answer).collect()))
+    }
+
+    #[test]
+    fn one_login_serves_many_reads_and_a_refused_token_is_replaced() {
+        let (vault, server) = vault(&[FIRST, SECRET, DENIED, SECOND, SECRET]);
+        let expected = Fields::from([("id".into(), Secret::new("a")), ("port".into(), Secret::new("5"))]);
+        assert_eq!(vault.read("/kv/data/my app?").unwrap(), expected);
+        assert_eq!(vault.read("kv/data/app").unwrap(), expected);
+        let seen = server.join().unwrap();
+        assert!(seen[0].starts_with("POST /v1/auth/approle/login ") && seen[0].contains("X-Vault-Namespace: team"));
+        assert!(seen[0].ends_with(r#"{"role_id":"the-role","secret_id":"the-secret-id"}"#));
+        assert!(seen[1].starts_with("GET /v1/kv/data/my%20app%3F "));
+        assert!(seen[2].contains("X-Vault-Token: first-token") && seen[4].contains("X-Vault-Token: second-token"));
+    }
+
+    #[test]
+    fn an_expired_token_is_not_sent() {
+        let (vault, server) = vault(&[FIRST, SECRET, SECOND, SECRET]);
+        crate::clock::simulated::start();
+        vault.read("kv/data/app").unwrap();
+        crate::clock::simulated::jump(600);
+        vault.read("kv/data/app").unwrap();
+        assert!(server.join().unwrap()[3].contains("second-token"));
+    }
+
+    #[test]
+    fn errors_name_the_cause_and_no_secret() {
+        let (vault, _) =
+            vault(&[(200, "<html>"), FIRST, DENIED, (404, "{}"), (200, r#"{"data":{"id":"a"}}"#), (307, "")]);
+        for cause in
+            ["no token at `auth/approle/login`", "403 Forbidden: bad *** or ***", "no secret at", "not a KV", "active"]
+        {
+            let error = vault.read("kv/app").unwrap_err();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+}
