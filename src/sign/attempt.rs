@@ -2,6 +2,7 @@
 
 use crate::draws::Draws;
 use crate::kept::Kept;
+use crate::notes::{Note, Part};
 use crate::sensitive::Secret;
 
 pub struct Attempt<'a> {
@@ -12,20 +13,6 @@ pub struct Attempt<'a> {
     pub minted: Vec<Secret>,
     /// Collects the steps of the signature when `explain` asks for them.
     pub notes: Option<Vec<Note>>,
-}
-
-/// A named intermediate value.
-pub struct Note {
-    pub name: String,
-    /// Whether these are the very bytes that a signature covers.
-    pub signed: bool,
-    pub parts: Vec<Part>,
-}
-
-pub enum Part {
-    Plain(Vec<u8>),
-    /// A secret, or something that reveals one.
-    Masked(Secret),
 }
 
 impl<'a> Attempt<'a> {

@@ -11,7 +11,8 @@ mod secrecy;
 
 use http::{HeaderMap, HeaderName, StatusCode};
 
-pub use self::attempt::{Attempt, Part};
+pub use self::attempt::Attempt;
+pub use crate::notes::Part;
 use crate::message::Outgoing;
 
 /// One way of authenticating a request.

@@ -1,0 +1,72 @@
+//! A config file together with the files that it includes.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use super::{Fields, Files, Item, Mistakes, Node, decode, keys};
+
+pub struct Document {
+    main: Node,
+    included: Vec<Node>,
+}
+
+impl Document {
+    pub fn read(path: &Path, files: &Files, mistakes: &Mistakes) -> Option<Self> {
+        let main = match text_of(path, files) {
+            Ok(text) => Node::parse(path.to_owned(), &text, mistakes)?,
+            Err(message) => {
+                let help = "`credlane init TYPE` writes a config; -c FILE or CREDLANE_CONFIG names one";
+                mistakes.general(message, (!path.exists()).then(|| help.into()));
+                return None;
+            }
+        };
+        let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let mut seen = std::collections::HashSet::from([real(path)]);
+        let mut included = Vec::new();
+        for pattern in (Item { node: &main, mistakes }).get("include").map(Item::list).unwrap_or_default() {
+            let Some(text) = pattern.text() else { continue };
+            let paths = if text.contains(['*', '?', '[']) {
+                let dir = glob::Pattern::escape(&pattern.dir().to_string_lossy());
+                pattern.check(files.glob(&Path::new(&dir).join(text).to_string_lossy())).unwrap_or_default()
+            } else {
+                pattern.path().into_iter().collect()
+            };
+            for path in paths.into_iter().filter(|path| seen.insert(real(path))) {
+                let text = pattern.check(text_of(&path, files));
+                included.extend(text.and_then(|text| Node::parse(path, &text, mistakes)));
+            }
+        }
+        (mistakes.count() == 0).then_some(Self { main, included })
+    }
+
+    /// The main file's top level.
+    pub fn top<'a>(&'a self, mistakes: &'a Mistakes) -> Fields<'a> {
+        for node in &self.included {
+            Item { node, mistakes }.fields(keys::INCLUDED);
+        }
+        Item { node: &self.main, mistakes }.fields(keys::TOP)
+    }
+
+    /// The entries of `routes`, `credentials` or `recipes`, from all files.
+    pub fn section<'a>(&'a self, name: &str, mistakes: &'a Mistakes) -> Vec<Item<'a>> {
+        let tables = std::iter::once(&self.main).chain(&self.included).filter_map(|node| Item { node, mistakes }.get(name));
+        let mut first = HashMap::new();
+        let unique = |entry: &Item<'a>| {
+            let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+            if !entry.name().starts_with(|c: char| c.is_ascii_alphanumeric()) || !entry.name().chars().all(plain) {
+                let help = "use letters, digits, `-`, `_` and `.`, starting with a letter or a digit";
+                entry.fail_key::<()>("this is not a valid name", Some(help.into()));
+            }
+            let Some(other) = first.insert(entry.name(), &entry.node.file.path) else { return true };
+            entry.fail_key::<()>(format!("`{name}.{}` is also defined in {}", entry.name(), other.display()), None);
+            false
+        };
+        tables.flat_map(Item::entries).filter(unique).collect()
+    }
+}
+
+fn text_of(path: &Path, files: &Files) -> Result<String, String> {
+    let text = decode(files.read(path)?.expose()).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
+    // An editor that rewrites a file in place leaves it empty for a moment.
+    if text.trim().is_empty() { Err(format!("{} is empty", path.display())) } else { Ok(text) }
+}

@@ -1,0 +1,79 @@
+//! Reads the files of one load, and can tell later whether any of them has changed.
+//!
+//! Changes are found by content: file events miss Kubernetes' symlink swaps and Docker's mounts.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use sha2::{Digest, Sha256};
+
+use crate::sensitive::Secret;
+
+const MAX_FILE: u64 = 16 << 20;
+
+/// Each file is read once, so everything in a load sees the same content.
+#[derive(Default)]
+pub struct Files {
+    read: RefCell<BTreeMap<PathBuf, Result<Secret, String>>>,
+    globs: RefCell<BTreeMap<String, Vec<PathBuf>>>,
+}
+
+impl Files {
+    pub fn read(&self, path: &Path) -> Result<Secret, String> {
+        self.read.borrow_mut().entry(path.to_owned()).or_insert_with(|| read(path)).clone()
+    }
+
+    /// The files that a pattern matches, sorted. Hidden files are passed over.
+    pub fn glob(&self, pattern: &str) -> Result<Vec<PathBuf>, String> {
+        let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+        let matches = glob::glob_with(pattern, options).map_err(|error| error.msg.to_owned())?;
+        let paths: Vec<PathBuf> = matches.flatten().filter(|path| !path.is_dir()).collect();
+        self.globs.borrow_mut().insert(pattern.to_owned(), paths.clone());
+        Ok(paths)
+    }
+
+    /// A digest of everything that was read, failures included.
+    pub fn fingerprint(&self) -> [u8; 32] {
+        let mut hash = Sha256::new();
+        for content in self.read.borrow().values() {
+            hash.update(Sha256::digest(content.as_ref().map_or_else(|error| error.as_bytes(), Secret::expose)));
+        }
+        for path in self.globs.borrow().values().flatten() {
+            hash.update(Sha256::digest(path.as_os_str().as_encoded_bytes()));
+        }
+        hash.finalize().into()
+    }
+
+    /// The fingerprint that the same files have now.
+    pub fn fingerprint_now(&self) -> [u8; 32] {
+        let again = Self::default();
+        self.read.borrow().keys().for_each(|path| drop(again.read(path)));
+        self.globs.borrow().keys().for_each(|pattern| drop(again.glob(pattern)));
+        again.fingerprint()
+    }
+}
+
+fn read(path: &Path) -> Result<Secret, String> {
+    /// A pipe, such as `/dev/stdin` or a shell's `<(…)`, gives its content only once.
+    static PIPES: Mutex<BTreeMap<PathBuf, Secret>> = Mutex::new(BTreeMap::new());
+    let pipes = || PIPES.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(content) = pipes().get(path) {
+        return Ok(content.clone());
+    }
+    let failed = |error: std::io::Error| format!("cannot read {}: {error}", path.display());
+    let file = std::fs::File::open(path).map_err(failed)?;
+    let regular = file.metadata().map_err(failed)?.is_file();
+    let mut bytes = Vec::new();
+    file.take(MAX_FILE + 1).read_to_end(&mut bytes).map_err(failed)?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(format!("{} is larger than 16 MiB", path.display()));
+    }
+    let content = Secret::new(bytes);
+    if !regular {
+        pipes().insert(path.to_owned(), content.clone());
+    }
+    Ok(content)
+}

@@ -1,0 +1,297 @@
+//! Every key of the config. The loader checks names against these tables, and the JSON Schema is made from them.
+
+use Kind::{Any, Bool, Count, Credential, List, Map, OneOf, Pairs, Quantity, Setting, Table, Text};
+
+pub struct Key {
+    pub name: &'static str,
+    pub kind: Kind,
+    pub about: &'static str,
+    pub required: bool,
+}
+
+pub enum Kind {
+    Text,
+    Count,
+    Bool,
+    /// A duration or a size: a number, or a string with a unit.
+    Quantity,
+    /// A literal or a source.
+    Setting,
+    OneOf(&'static [&'static str]),
+    List(&'static Kind),
+    Map(&'static Kind),
+    /// A table, or a list of pairs.
+    Pairs,
+    Table(&'static [Key]),
+    /// A credential's table, or its name.
+    Credential,
+    Any,
+}
+
+const fn key(name: &'static str, kind: Kind, about: &'static str) -> Key {
+    Key { name, kind, about, required: false }
+}
+
+const fn need(name: &'static str, kind: Kind, about: &'static str) -> Key {
+    Key { name, kind, about, required: true }
+}
+
+const ROUTES: Key = key("routes", Map(&Table(ROUTE)), "The upstreams, by name");
+const CREDENTIALS: Key = key("credentials", Map(&Credential), "Credentials that routes share, by name");
+const RECIPES: Key = key("recipes", Map(&Table(RECIPE)), "Your own authentication schemes, by name");
+const DENY: Key = key("deny", List(&Text), "Requests that are refused, such as \"DELETE /**\"");
+const REMOVE_HEADERS: Key = key("remove_headers", List(&Text), "Headers removed before signing");
+const REMOVE_QUERY: Key = key("remove_query", List(&Text), "Query parameters removed before signing");
+const TIMEOUT: Key = key("timeout", Quantity, "How long to wait for the reply's head (5m)");
+const ENV: Key = key("env", Map(&Text), "Variables that `credlane run` sets");
+const ORIGINS: Key = key("origins", List(&Text), "Browser origins let in, such as https://*.example.com");
+const TYPE: Key = need("type", Text, "A credential type, or a recipe's name");
+const JWT_HEADER: Key = key("header", Map(&Any), "More fields of the JWT's header, such as kid");
+const JWT_CLAIMS: Key = key("claims", Map(&Any), "The JWT's claims; strings are templates");
+const JWT_ALGORITHM: &str = "HS256, RS256, PS256 (or 384, 512), ES256, ES384 or EdDSA";
+const JWT_KEY: &str = "A PEM private key, or an HMAC key's bytes";
+
+pub const INCLUDED: &[Key] = &[ROUTES, CREDENTIALS, RECIPES];
+
+pub const TOP: &[Key] = &[
+    key("listen", Text, "host:port or unix:PATH (127.0.0.1:8080)"),
+    key("tls", Table(SERVER_TLS), "Serve HTTPS"),
+    key("workers", Count, "Threads that serve requests (the CPUs allowed, 4 at most)"),
+    key("include", List(&Text), "More files of routes, credentials and recipes; globs allowed"),
+    key("hosts", List(&Text), "More Host names to accept"),
+    ORIGINS,
+    key("callers", Map(&Table(CALLER)), "Who may use the proxy, by name"),
+    key("allow_anonymous", Bool, "Listen beyond loopback with no callers"),
+    key("admin", Table(ADMIN), "Health, metrics and status"),
+    key("state", Table(STATE), "Where tokens are stored and shared"),
+    key("log", Table(LOG), "Logging"),
+    key("shutdown", Table(SHUTDOWN), "What happens after SIGTERM"),
+    key("limits", Table(LIMITS), "Bounds on what callers can take up"),
+    key("forward", Table(FORWARD), "Forward-proxy mode"),
+    key("vault", Table(VAULT), "The Vault or OpenBao that `{ vault = … }` values come from"),
+    ROUTES,
+    CREDENTIALS,
+    RECIPES,
+];
+
+pub const SERVER_TLS: &[Key] =
+    &[need("cert", Text, "PEM file of the certificate chain"), need("key", Text, "PEM file of the private key")];
+pub const CALLER: &[Key] = &[need("token", Setting, "What this caller shows")];
+pub const ADMIN: &[Key] = &[key("listen", Text, "host:port or unix:PATH of the admin port")];
+pub const STATE: &[Key] = &[
+    key("dir", Text, "A folder"),
+    key("redis", Setting, "A redis:// or rediss:// URL"),
+    key("key", Setting, "64 hex digits that seal stored tokens; Redis requires it"),
+];
+pub const LOG: &[Key] = &[
+    key("format", OneOf(&["text", "json"]), "Text on a terminal, else json"),
+    key("access", Bool, "One line a request (true)"),
+];
+pub const SHUTDOWN: &[Key] = &[
+    key("delay", Quantity, "Keep serving for this long (0s)"),
+    key("timeout", Quantity, "Then drain for at most this long (25s)"),
+];
+pub const LIMITS: &[Key] = &[
+    key("connections", Count, "Open connections from callers (16384)"),
+    key("buffered", Quantity, "Body bytes held by all requests together (256MiB)"),
+    key("idle", Quantity, "An idle or stalled caller is closed after this long (5m)"),
+];
+pub const FORWARD: &[Key] = &[
+    key("ca_dir", Text, "Folder of the CA that intercepts CONNECT; made if missing"),
+    key("pass", List(&Text), "Hosts tunnelled untouched"),
+];
+pub const VAULT: &[Key] = &[
+    key("address", Setting, "The server's URL (VAULT_ADDR)"),
+    key("token", Setting, "A token (VAULT_TOKEN)"),
+    key("role_id", Setting, "AppRole login: the role's id"),
+    key("secret_id", Setting, "AppRole login: its secret id"),
+    key("role", Setting, "Kubernetes login: the role"),
+    key("jwt", Setting, "Kubernetes login: the service account's token (its usual file)"),
+    key("mount", Setting, "Where the login method is mounted (approle or kubernetes)"),
+    key("namespace", Setting, "The namespace (VAULT_NAMESPACE)"),
+    key("ca", Text, "PEM file of more roots (VAULT_CACERT)"),
+];
+
+pub const ROUTE: &[Key] = &[
+    key("upstream", Text, "Base URL; a recipe may give a default"),
+    key("path", Text, "Prefix that is matched and removed (/NAME; / with host or listen)"),
+    key("host", Text, "Match this Host only"),
+    key("listen", Text, "A port of the route's own"),
+    key("auth", Credential, "A credential, or the name of a shared one"),
+    key("allow", List(&Text), "The only requests let through, such as \"GET /v1/items/*\""),
+    DENY,
+    key("callers", List(&Text), "Who may use the route (every caller)"),
+    ORIGINS,
+    key("headers", Pairs, "Headers set before signing"),
+    REMOVE_HEADERS,
+    REMOVE_QUERY,
+    key("max_body", Quantity, "Largest body held for signing (16MiB)"),
+    TIMEOUT,
+    key("rate_limit", Text, "Such as \"10/s\""),
+    key("redact_body", Bool, "Scrub the route's secrets from reply bodies"),
+    key("tls", Table(UPSTREAM_TLS), "TLS to the upstream and its token server"),
+    key("protocol", OneOf(&["auto", "http1", "http2"]), "HTTP version towards the upstream (auto)"),
+    ENV,
+];
+pub const UPSTREAM_TLS: &[Key] = &[
+    key("ca", Text, "PEM file of roots added to the system's"),
+    key("cert", Text, "PEM file of a client certificate"),
+    key("key", Text, "PEM file of its private key"),
+];
+
+pub const SOURCE: &[Key] = &[
+    key("env", Text, "An environment variable"),
+    key("file", Text, "A file, read again when it changes"),
+    key("command", List(&Text), "A program and its arguments, run without a shell"),
+    key("vault", Text, "A KV v2 path, such as secret/data/app"),
+    key("field", Text, "The field of the Vault secret"),
+    key("raw", Bool, "Keep a file's or a command's bytes exactly"),
+    key("refresh", Quantity, "How often a command or Vault is asked again (5m)"),
+];
+
+/// The credential types that are code, with what each is for.
+pub const TYPES: &[(&str, &str, &[Key])] = &[
+    ("bearer", "A fixed token in Authorization", &[TYPE, need("token", Setting, "The token")]),
+    ("basic", "HTTP Basic", PASSWORD),
+    ("header", "A fixed value in a header", NAMED),
+    ("query", "A fixed value in a query parameter", NAMED),
+    ("jwt", "A self-signed JWT as Bearer", JWT_TYPE),
+    ("oauth2", "OAuth 2, renewed in the background", OAUTH2),
+    ("aws-sigv4", "AWS Signature Version 4", AWS),
+    ("http-signature", "HTTP Message Signatures (RFC 9421)", HTTP_SIGNATURE),
+    ("oauth1", "OAuth 1.0a", OAUTH1),
+    ("digest", "HTTP Digest (RFC 7616)", PASSWORD),
+];
+
+const PASSWORD: &[Key] = &[TYPE, need("username", Setting, "The user's name"), need("password", Setting, "The password")];
+const NAMED: &[Key] = &[TYPE, need("name", Setting, "The header's or parameter's name"), need("value", Setting, "Its value")];
+const JWT_TYPE: &[Key] = &[
+    TYPE,
+    need("algorithm", Setting, JWT_ALGORITHM),
+    need("key", Setting, JWT_KEY),
+    JWT_HEADER,
+    JWT_CLAIMS,
+    key("lifetime", Setting, "From iat to exp (5m)"),
+];
+const OAUTH2: &[Key] = &[
+    TYPE,
+    key("token_url", Setting, "The token endpoint"),
+    key("issuer", Setting, "The issuer, whose endpoints are discovered"),
+    key("grant", Setting, "client_credentials (the default), refresh_token, password, jwt_bearer, token_exchange, authorization_code or device_code"),
+    key("client_id", Setting, "The client's id"),
+    key("client_secret", Setting, "The client's secret"),
+    key("client_auth", Setting, "basic (the default), basic_raw, body, private_key_jwt, tls or none"),
+    key("scope", Any, "Scopes, as one string or a list"),
+    key("params", Pairs, "More fields of each token request, such as audience"),
+    key("refresh_token", Setting, "The first refresh token"),
+    key("username", Setting, "For the password grant"),
+    key("password", Setting, "For the password grant"),
+    key("subject_token", Setting, "For token_exchange"),
+    key("subject_token_type", Setting, "For token_exchange (an access token)"),
+    key("key", Setting, "Signs the JWT of private_key_jwt and jwt_bearer"),
+    key("algorithm", Setting, "That JWT's algorithm (RS256)"),
+    JWT_HEADER,
+    JWT_CLAIMS,
+    key("authorization_url", Setting, "For authorization_code, if there is no issuer"),
+    key("device_url", Setting, "For device_code, if there is no issuer"),
+    key("redirect_url", Setting, "For authorization_code: a loopback URL (a free port)"),
+];
+const AWS: &[Key] = &[
+    TYPE,
+    need("service", Setting, "Such as s3 or execute-api"),
+    need("region", Setting, "Such as us-east-1"),
+    key("access_key_id", Setting, "Without it, AWS's usual chain is used"),
+    key("secret_access_key", Setting, "The key's secret"),
+    key("session_token", Setting, "For temporary keys"),
+    key("payload", Setting, "signed (the default), or unsigned, which streams"),
+];
+const HTTP_SIGNATURE: &[Key] = &[
+    TYPE,
+    need("key_id", Setting, "The keyid parameter"),
+    need("algorithm", Setting, "One of RFC 9421's names, such as ed25519"),
+    need("key", Setting, JWT_KEY),
+    key("components", List(&Text), "What the signature covers"),
+];
+const OAUTH1: &[Key] = &[
+    TYPE,
+    need("consumer_key", Setting, "The consumer's key"),
+    need("consumer_secret", Setting, "The consumer's secret"),
+    key("token", Setting, "The access token"),
+    key("token_secret", Setting, "The access token's secret"),
+    key("algorithm", Setting, "HMAC-SHA1 (the default) or HMAC-SHA256"),
+    key("realm", Setting, "The realm, if the server wants one"),
+];
+
+const HEADERS: Key = key("headers", Pairs, "Headers to set");
+const QUERY: Key = key("query", Pairs, "Query parameters to set");
+const BODY: Key = key("body", Pairs, "Fields to splice into a form or a JSON object");
+
+pub const RECIPE: &[Key] = &[
+    key("about", Text, "One line on what it is for"),
+    key("upstream", Text, "The default base URL"),
+    key("params", Map(&Any), "Its settings: \"text\", \"secret\", \"int\", \"duration\" or { type, default, about }"),
+    key("prepare", Table(PREPARE), "Changes made before anything is signed"),
+    key("let", Map(&Any), "Named values"),
+    key("jwt", Map(&Table(JWT)), "Named JWTs"),
+    HEADERS,
+    QUERY,
+    BODY,
+    key("rejected", Text, "Whether a reply means that the token is dead (status 401)"),
+    key("login", List(&Table(STEP)), "Steps that get a token"),
+    key("refresh", List(&Table(STEP)), "Steps tried before a new login"),
+    key("logout", List(&Table(STEP)), "Steps run for each live token that is given up"),
+    key("login_rate", Text, "At most so many logins and refreshes, such as \"15/m\""),
+    key("serial", Bool, "One request in flight"),
+    DENY,
+    REMOVE_HEADERS,
+    REMOVE_QUERY,
+    TIMEOUT,
+    ENV,
+    key("probe", Text, "A cheap request that shows the credential works, such as \"GET /me\""),
+    key("examples", List(&Table(EXAMPLE)), "Known answers that `credlane check` runs"),
+];
+pub const PREPARE: &[Key] = &[HEADERS, QUERY, BODY];
+pub const PARAM: &[Key] = &[
+    key("type", Text, "text, secret, int or duration"),
+    key("default", Any, "Makes it optional"),
+    key("about", Text, "One line on what it is"),
+];
+pub const JWT: &[Key] = &[need("algorithm", Text, JWT_ALGORITHM), need("key", Text, JWT_KEY), JWT_HEADER, JWT_CLAIMS];
+pub const STEP: &[Key] = &[
+    need("url", Text, "Where the call goes"),
+    key("method", Text, "POST unless set"),
+    HEADERS,
+    QUERY,
+    key("json", Any, "A JSON body"),
+    key("form", Pairs, "A form body"),
+    key("raw", Text, "Any other body"),
+    key("signed", Bool, "Put the recipe's credential on this call too"),
+    key("verify", Text, "A test that the reply must pass"),
+    key("each", Text, "A JSONPath: each match is a token of its own"),
+    key("keep", Map(&Text), "Values kept as token.NAME"),
+    key("uses", Any, "How many requests one token serves"),
+    key("expires_in", Any, "The token's life in seconds"),
+    key("expires_at", Any, "The token's end, as RFC 3339 or Unix seconds"),
+    key("refresh_expires_in", Any, "For how many seconds `refresh` can be tried"),
+    key("refresh_expires_at", Any, "Until when `refresh` can be tried"),
+];
+pub const EXAMPLE: &[Key] = &[
+    key("params", Map(&Any), "The recipe's settings"),
+    key("upstream", Text, "The base URL (the recipe's)"),
+    key("now", Any, "The time, as RFC 3339"),
+    key("random", Text, "What every random value is"),
+    key("token", Map(&Text), "What a login kept"),
+    key("request", Table(EXAMPLE_REQUEST), "What the caller sends (GET /)"),
+    need("expect", Table(EXAMPLE_EXPECT), "What the upstream must receive"),
+];
+pub const EXAMPLE_REQUEST: &[Key] = &[
+    key("method", Text, "The method"),
+    key("target", Text, "Path and query, after the upstream's base path"),
+    key("headers", Pairs, "The headers"),
+    key("body", Text, "The body"),
+];
+pub const EXAMPLE_EXPECT: &[Key] = &[
+    key("target", Text, "The whole path and query"),
+    key("headers", Pairs, "Headers that must have these values"),
+    key("body", Text, "The body"),
+];

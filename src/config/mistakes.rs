@@ -1,0 +1,112 @@
+//! Collects everything that is wrong with a config, and words it as a compiler would.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+
+use super::mask::masked;
+use super::tree::File;
+
+const MAX_SHOWN: usize = 50;
+/// Characters of a long line shown on each side of the mistake.
+const CONTEXT: usize = 4096;
+
+#[derive(Default)]
+pub struct Mistakes {
+    found: RefCell<Vec<Mistake>>,
+    count: Cell<usize>,
+}
+
+struct Mistake {
+    place: Option<(Arc<File>, Range<usize>)>,
+    message: String,
+    help: Option<String>,
+}
+
+/// A config that cannot be used. The text holds no secret.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Invalid(String);
+
+impl Mistakes {
+    /// A mistake that has no line to point at.
+    pub fn general(&self, message: String, help: Option<String>) {
+        self.push(Mistake { place: None, message, help });
+    }
+
+    pub(super) fn add(&self, file: &Arc<File>, span: Range<usize>, message: String, help: Option<String>) {
+        self.push(Mistake { place: Some((file.clone(), span)), message, help });
+    }
+
+    fn push(&self, mistake: Mistake) {
+        self.count.set(self.count.get() + 1);
+        let mut found = self.found.borrow_mut();
+        // A recipe is compiled once for each credential that uses it.
+        let repeated = found.iter().any(|earlier| earlier.message == mistake.message && earlier.position() == mistake.position());
+        if !repeated && found.len() <= MAX_SHOWN {
+            found.push(mistake);
+        }
+    }
+
+    /// Rises with every mistake, so that a step can tell whether it went well.
+    pub fn count(&self) -> usize {
+        self.count.get()
+    }
+
+    /// Whether so many are known that looking for more helps nobody.
+    pub fn enough(&self) -> bool {
+        self.found.borrow().len() > MAX_SHOWN
+    }
+
+    /// The value if nothing was wrong.
+    pub fn or<T>(&self, value: Option<T>) -> Result<T, Invalid> {
+        let mut found = self.found.borrow_mut();
+        if let (Some(value), true) = (value, found.is_empty()) {
+            return Ok(value);
+        }
+        found.sort_by(|a, b| a.position().cmp(&b.position()));
+        let mut shown: Option<(Arc<File>, String)> = None;
+        let mut messages: Vec<String> = found.iter().take(MAX_SHOWN).map(|mistake| mistake.render(&mut shown)).collect();
+        if found.len() > MAX_SHOWN {
+            messages.push(format!("error: there are more mistakes than these {MAX_SHOWN}"));
+        }
+        Err(Invalid(messages.join("\n\n")))
+    }
+}
+
+impl Mistake {
+    fn position(&self) -> Option<(&std::path::Path, usize)> {
+        self.place.as_ref().map(|(file, span)| (file.path.as_path(), span.start))
+    }
+
+    /// `shown` caches the masked text of the last file.
+    fn render(&self, shown: &mut Option<(Arc<File>, String)>) -> String {
+        let mut group = annotate_snippets::Group::with_title(Level::ERROR.primary_title(&self.message));
+        if let Some((file, span)) = &self.place {
+            shown.take_if(|(last, _)| !Arc::ptr_eq(last, file));
+            let text = &shown.get_or_insert_with(|| (file.clone(), masked(&file.text))).1;
+            let at = text.floor_char_boundary(span.start);
+            let start = text[..at].rfind('\n').map_or(0, |end| end + 1);
+            let end = text[at..].find('\n').map_or(text.len(), |end| at + end).min(text.floor_char_boundary(at + CONTEXT));
+            let end = at + text[at..end].trim_end().len();
+            let span = at - start..text.floor_char_boundary(span.end.clamp(at, end)) - start;
+            let snippet = Snippet::source(&text[start..end])
+                .line_start(1 + text[..start].matches('\n').count())
+                .path(file.path.display().to_string())
+                .annotation(AnnotationKind::Primary.span(span));
+            group = group.element(snippet);
+        }
+        if let Some(help) = &self.help {
+            group = group.element(Level::HELP.message(help));
+        }
+        Renderer::plain().render(&[group])
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}

@@ -1,0 +1,70 @@
+//! The config's JSON Schema, for editors.
+
+use serde_json::{Map, Value, json};
+
+use super::keys::{self, Key, Kind};
+
+/// A param of a built-in recipe: its name, what it is, and whether it is required.
+pub type Param = (String, String, bool);
+
+pub fn schema(recipes: &[(&str, Vec<Param>)]) -> Value {
+    let setting = json!({ "anyOf": [{ "type": ["string", "integer", "boolean"] }, table(keys::SOURCE)] });
+    let mut types: Vec<(&str, Value)> = keys::TYPES.iter().map(|(name, _, keys)| (*name, table(keys))).collect();
+    for (name, params) in recipes {
+        let params = params.iter().map(|(name, about, required)| (name.as_str(), &Kind::Setting, about.as_str(), *required));
+        types.push((name, object(std::iter::once(("type", &Kind::Text, "", true)).chain(params))));
+    }
+    let names: Vec<&str> = types.iter().map(|(name, _)| *name).collect();
+    let when = |(name, then): &(&str, Value)| json!({ "if": { "properties": { "type": { "const": name } } }, "then": then });
+    let credential = json!({
+        "type": "object",
+        "required": ["type"],
+        "properties": { "type": { "anyOf": [{ "enum": names }, { "type": "string" }] } },
+        "allOf": types.iter().map(when).collect::<Vec<_>>(),
+    });
+    let mut schema = json!({ "$schema": "http://json-schema.org/draft-07/schema#", "title": "credlane config" });
+    for (name, value) in table(keys::TOP).as_object().into_iter().flatten() {
+        schema[name] = value.clone();
+    }
+    schema["definitions"] = json!({ "setting": setting, "credential": credential });
+    schema
+}
+
+fn table(keys: &[Key]) -> Value {
+    object(keys.iter().map(|key| (key.name, &key.kind, key.about, key.required)))
+}
+
+fn object<'a>(keys: impl Iterator<Item = (&'a str, &'a Kind, &'a str, bool)>) -> Value {
+    let (mut properties, mut required) = (Map::new(), Vec::new());
+    for (name, kind, about, needed) in keys {
+        let mut property = of(kind);
+        if !about.is_empty() {
+            property["description"] = about.into();
+        }
+        properties.insert(name.to_owned(), property);
+        required.extend(needed.then_some(name));
+    }
+    let mut object = json!({ "type": "object", "additionalProperties": false, "properties": properties });
+    if !required.is_empty() {
+        object["required"] = required.into();
+    }
+    object
+}
+
+fn of(kind: &Kind) -> Value {
+    match kind {
+        Kind::Text => json!({ "type": "string" }),
+        Kind::Count => json!({ "type": "integer", "minimum": 1 }),
+        Kind::Bool => json!({ "type": "boolean" }),
+        Kind::Quantity => json!({ "type": ["string", "number"] }),
+        Kind::Setting => json!({ "$ref": "#/definitions/setting" }),
+        Kind::OneOf(words) => json!({ "enum": words }),
+        Kind::List(Kind::Text) => json!({ "type": ["array", "string"], "items": { "type": "string" } }),
+        Kind::List(item) => json!({ "type": ["array", "object"], "items": of(item) }),
+        Kind::Map(item) => json!({ "type": "object", "additionalProperties": of(item) }),
+        Kind::Pairs => json!({ "type": ["object", "array"] }),
+        Kind::Table(keys) => table(keys),
+        Kind::Credential => json!({ "anyOf": [{ "type": "string" }, { "$ref": "#/definitions/credential" }] }),
+        Kind::Any => json!({}),
+    }
+}

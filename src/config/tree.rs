@@ -1,0 +1,110 @@
+//! TOML as a tree whose nodes know their place in the file.
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::Mistakes;
+
+pub struct File {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+pub struct Node {
+    /// The key that it stands under; a list's items have the list's.
+    pub name: String,
+    pub value: Value,
+    pub(super) file: Arc<File>,
+    pub(super) key_span: Range<usize>,
+    pub(super) span: Range<usize>,
+}
+
+pub enum Value {
+    Text(String),
+    Int(i64),
+    Float(f64),
+    Bool(bool),
+    List(Vec<Node>),
+    Table(Vec<Node>),
+}
+
+impl Node {
+    /// `None` after syntax errors: what a parser makes of the rest would only mislead.
+    pub fn parse(path: PathBuf, text: &str, mistakes: &Mistakes) -> Option<Self> {
+        // A signature over a multi-line string must not depend on the editor that saved it.
+        let file = Arc::new(File { path, text: text.replace("\r\n", "\n") });
+        let (table, errors) = DeTable::parse_recoverable(&file.text);
+        let mut last_line = None;
+        let mut errors: Vec<_> = errors.iter().map(|error| (error.span().unwrap_or(0..0), error.message())).collect();
+        errors.sort_by_key(|(span, _)| span.start);
+        for (span, message) in errors.iter().take(100) {
+            let line = file.text.floor_char_boundary(span.start);
+            let line = Some(file.text[..line].rfind('\n'));
+            if std::mem::replace(&mut last_line, line) != line {
+                mistakes.add(&file, span.clone(), (*message).to_owned(), syntax_help(&file.text, span.start));
+            }
+        }
+        let root = Spanned::new(0..0, DeValue::Table(table.into_inner()));
+        errors.is_empty().then(|| Self::convert("", 0..0, &root, &file, mistakes))
+    }
+
+    fn convert(name: &str, key_span: Range<usize>, from: &Spanned<DeValue<'_>>, file: &Arc<File>, mistakes: &Mistakes) -> Self {
+        let span = from.span();
+        let out_of_range = || {
+            mistakes.add(file, span.clone(), "this number is too large; put it in quotes".into(), None);
+            Value::Int(1)
+        };
+        let value = match from.get_ref() {
+            DeValue::String(text) => Value::Text(text.to_string()),
+            DeValue::Integer(int) => i64::from_str_radix(int.as_str(), int.radix()).map_or_else(|_| out_of_range(), Value::Int),
+            DeValue::Float(float) => float.as_str().parse().map_or_else(|_| out_of_range(), Value::Float),
+            DeValue::Boolean(yes) => Value::Bool(*yes),
+            DeValue::Datetime(time) => Value::Text(time.to_string()),
+            DeValue::Array(items) => {
+                Value::List(items.iter().map(|item| Self::convert(name, item.span(), item, file, mistakes)).collect())
+            }
+            DeValue::Table(table) => Value::Table(
+                table.iter().map(|(key, item)| Self::convert(key.get_ref(), key.span(), item, file, mistakes)).collect(),
+            ),
+        };
+        Self { name: name.to_owned(), value, file: file.clone(), key_span, span }
+    }
+
+    /// The value in a form that comments, spacing and the order of keys do not change.
+    pub fn canonical(&self) -> String {
+        match &self.value {
+            Value::Text(text) => format!("{}:{text}", text.len()),
+            Value::Int(int) => int.to_string(),
+            Value::Float(float) => float.to_string(),
+            Value::Bool(yes) => yes.to_string(),
+            Value::List(items) => format!("[{}]", items.iter().map(Self::canonical).collect::<Vec<_>>().join(",")),
+            Value::Table(items) => {
+                let mut entries: Vec<_> = items.iter().map(|item| format!("{}={}", item.name, item.canonical())).collect();
+                entries.sort();
+                format!("{{{}}}", entries.join(","))
+            }
+        }
+    }
+}
+
+/// Word processors and web pages swap characters for others that look the same.
+fn syntax_help(text: &str, at: usize) -> Option<String> {
+    let at = text.floor_char_boundary(at);
+    let line = text[text[..at].rfind('\n').map_or(0, |end| end + 1)..].split('\n').next()?;
+    let help = if line.contains(['“', '”', '‘', '’']) {
+        "this line has curly quotes; TOML needs straight ones"
+    } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
+        "this line has a no-break or invisible space; retype it"
+    } else if line.contains('\r') {
+        "lines must end with LF or CRLF, not CR alone"
+    } else if line.contains(":\\") {
+        "write a path with backslashes in 'single quotes'"
+    } else {
+        return None;
+    };
+    Some(help.into())
+}

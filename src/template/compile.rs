@@ -1,0 +1,142 @@
+//! Turns syntax into an [`Expr`]: resolves names, bounds sizes, and computes whatever is constant.
+
+use std::ops::Range;
+
+use super::expr::{Facts, Input, Op};
+use super::parse::{Form, Syntax, parse};
+use super::{Eval, Expr, Inputs, MAX_DEPTH, Reads, Value, calls};
+use crate::draws::Draws;
+use crate::suggest;
+
+const MAX_WEIGHT: usize = 16_384;
+
+/// The names that a template's surroundings give it. They shadow the built-in ones.
+pub trait Names {
+    /// `depth` is how deep the name is used, to be passed to [`compile`] for a `let`.
+    fn look_up(&mut self, name: &str, depth: usize) -> Option<Result<Expr, String>>;
+
+    fn known(&self) -> Vec<String>;
+}
+
+#[derive(Debug)]
+pub struct Mistake {
+    pub span: Range<usize>,
+    pub message: String,
+    pub help: Option<String>,
+    /// The param whose value is at fault, rather than the template.
+    pub param: Option<usize>,
+}
+
+/// A template that is one `{{ }}` alone keeps its value's type.
+pub fn compile(text: &str, names: &mut dyn Names, depth: usize) -> Result<Expr, Mistake> {
+    match &parse(text)?[..] {
+        [only] => lower(only, names, depth),
+        pieces => finish(Expr::concat(lower_all(pieces, names, depth)?), 0..0),
+    }
+}
+
+fn lower(syntax: &Syntax<'_>, names: &mut dyn Names, depth: usize) -> Result<Expr, Mistake> {
+    let span = syntax.span.clone();
+    if depth > MAX_DEPTH {
+        return Err(Mistake::too_deep(span));
+    }
+    let expr = match &syntax.form {
+        Form::Text(text) => Expr::constant(text.clone().into()),
+        Form::Int(int) => Expr::constant(Value::Int(*int)),
+        Form::Bool(yes) => Expr::constant(Value::Bool(*yes)),
+        Form::Name(name) => match names.look_up(name, depth + 1) {
+            Some(found) => found.map_err(|message| Mistake::new(span.clone(), message))?,
+            None => built_in(name).ok_or_else(|| unknown_name(name, span.clone(), names))?,
+        },
+        Form::Call(name, arguments) => {
+            let arguments = lower_all(arguments, names, depth + 1)?;
+            calls::call(name, arguments).map_err(|mistake| Mistake { span: span.clone(), ..mistake })?
+        }
+    };
+    finish(expr, span)
+}
+
+fn lower_all(all: &[Syntax<'_>], names: &mut dyn Names, depth: usize) -> Result<Vec<Expr>, Mistake> {
+    let mut weight = 0;
+    let bounded = |syntax: &Syntax<'_>| {
+        let expr = lower(syntax, names, depth)?;
+        weight += expr.facts.weight;
+        if weight > MAX_WEIGHT { Err(Mistake::too_large(syntax.span.clone())) } else { Ok(expr) }
+    };
+    all.iter().map(bounded).collect()
+}
+
+/// Checks the bounds, and replaces an operation on constants with its result.
+fn finish(expr: Expr, span: Range<usize>) -> Result<Expr, Mistake> {
+    if expr.facts.depth > MAX_DEPTH {
+        return Err(Mistake::too_deep(span));
+    }
+    if expr.facts.weight > MAX_WEIGHT {
+        return Err(Mistake::too_large(span));
+    }
+    if expr.reads() != Reads::NOTHING || matches!(*expr.op, Op::Constant(_) | Op::Concat(_)) {
+        return Ok(expr);
+    }
+    let draws = Draws::default();
+    let value = Eval::new(Inputs::new(&draws), 0).value(&expr).map(Value::into_owned);
+    let mut constant = Expr::constant(value.map_err(|error| Mistake::blaming(&expr, span, error.to_string()))?);
+    constant.facts = Facts { secret: expr.facts.secret, param: expr.facts.param, ..constant.facts };
+    Ok(constant)
+}
+
+const INPUTS: &[(&str, Input, Reads)] = &[
+    ("request.method", Input::Method, Reads::REQUEST),
+    ("request.scheme", Input::Scheme, Reads::REQUEST),
+    ("request.host", Input::Host, Reads::REQUEST),
+    ("request.path", Input::Path, Reads::REQUEST),
+    ("request.query", Input::Query, Reads::REQUEST),
+    ("request.target", Input::Target, Reads::REQUEST),
+    ("request.body", Input::Body, Reads::REQUEST.and(Reads::BODY)),
+    ("request.id", Input::RequestId, Reads::RANDOM),
+    ("now.unix", Input::Unix, Reads::TIME),
+    ("now.millis", Input::Millis, Reads::TIME),
+    ("now.http", Input::HttpDate, Reads::TIME),
+    ("nonce", Input::Nonce, Reads::RANDOM),
+    ("reply.status", Input::Status, Reads::REPLY),
+    ("reply.body", Input::ReplyBody, Reads::REPLY),
+];
+
+fn built_in(name: &str) -> Option<Expr> {
+    match name {
+        "now.iso" => Some(Expr::input(Op::Format("%Y-%m-%dT%H:%M:%S%.3fZ".into()), Reads::TIME)),
+        "request.url" => {
+            let (scheme, slashes) = (built_in("request.scheme")?, Expr::constant("://".into()));
+            Some(Expr::concat(vec![scheme, slashes, built_in("request.host")?, built_in("request.target")?]))
+        }
+        _ => INPUTS.iter().find(|(known, ..)| *known == name).map(|(_, input, reads)| Expr::input(Op::Input(*input), *reads)),
+    }
+}
+
+fn unknown_name(name: &str, span: Range<usize>, names: &dyn Names) -> Mistake {
+    let own = names.known();
+    let built_in = INPUTS.iter().map(|(name, ..)| *name).chain(["now.iso", "request.url"]);
+    let help = if calls::names().any(|function| function == name) {
+        Some(format!("it is a function: write `{name}(…)`"))
+    } else {
+        suggest::instead(name, own.iter().map(String::as_str).chain(built_in))
+    };
+    Mistake { help, ..Mistake::new(span, format!("unknown name `{name}`")) }
+}
+
+impl Mistake {
+    pub(super) fn new(span: Range<usize>, message: impl Into<String>) -> Self {
+        Self { span, message: message.into(), help: None, param: None }
+    }
+
+    pub(super) fn blaming(value: &Expr, span: Range<usize>, message: String) -> Self {
+        Self { param: value.facts.param, ..Self::new(span, message) }
+    }
+
+    pub(super) fn too_deep(span: Range<usize>) -> Self {
+        Self::new(span, format!("this template is nested more than {MAX_DEPTH} deep"))
+    }
+
+    fn too_large(span: Range<usize>) -> Self {
+        Self::new(span, "this template's value would be absurdly large")
+    }
+}

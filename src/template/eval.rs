@@ -1,0 +1,214 @@
+//! Evaluates compiled templates against one attempt's inputs.
+
+use std::cell::{OnceCell, RefCell};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName};
+use subtle::ConstantTimeEq;
+
+use super::expr::{Input, Op};
+use super::json::pick;
+use super::{Error, Expr, Reads, Reply, Value};
+use crate::clock;
+use crate::crypto::{Hasher, HmacKey};
+use crate::draws::Draws;
+use crate::kept::Kept;
+use crate::message::Outgoing;
+use crate::notes::Part;
+use crate::sensitive::Secret;
+
+/// How much longer than its input `replace` may make a text.
+const MAX_GROWTH: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Inputs<'a> {
+    pub draws: &'a Draws,
+    pub request: Option<&'a Outgoing<'a>>,
+    pub token: Option<&'a Kept>,
+    pub reply: Option<&'a Reply<'a>>,
+}
+
+pub struct Eval<'a> {
+    inputs: Inputs<'a>,
+    slots: Vec<OnceCell<Value<'static>>>,
+    /// For `explain`: each message that was signed.
+    pub signed: Option<RefCell<Vec<Vec<Part>>>>,
+}
+
+impl<'a> Inputs<'a> {
+    pub fn new(draws: &'a Draws) -> Self {
+        Self { draws, request: None, token: None, reply: None }
+    }
+}
+
+impl<'a> Eval<'a> {
+    /// `slots` is how many were given out to [`Expr::once`].
+    pub fn new(inputs: Inputs<'a>, slots: usize) -> Self {
+        Self { inputs, slots: vec![OnceCell::new(); slots], signed: None }
+    }
+
+    pub fn value<'e>(&'e self, expr: &'e Expr) -> Result<Value<'e>, Error> {
+        Ok(match &*expr.op {
+            Op::Constant(value) => value.borrowed(),
+            Op::Unknown => return Err(Error::Failed("the template has a mistake".into())),
+            Op::Concat(_) => self.bytes(expr)?.into(),
+            Op::Once(slot, inner) => match self.slots[*slot].get() {
+                Some(value) => value.borrowed(),
+                None => {
+                    let value = self.value(inner)?.into_owned();
+                    self.slots[*slot].get_or_init(|| value).borrowed()
+                }
+            },
+            Op::Input(input) => self.input(*input)?,
+            Op::Header(name) => joined(&self.request()?.headers, name).unwrap_or(Value::Absent),
+            Op::Headers(list, names) => list.write(&self.value(names)?.text()?, &self.request()?.headers).into(),
+            Op::Token(name) => {
+                let kept = self.inputs.token.and_then(|kept| kept.get(name));
+                kept.ok_or_else(|| Error::Missing(format!("`token.{name}`")))?.expose().into()
+            }
+            Op::Format(format) => self.inputs.draws.now().to_zoned(jiff::tz::TimeZone::UTC).strftime(format).to_string().into(),
+            Op::Random(kind) => self.inputs.draws.random(*kind).into(),
+            Op::ReplyHeader(name) => joined(self.reply()?.headers, name).ok_or_else(|| Error::Missing(format!("header `{name}`")))?,
+            Op::ReplyCookie(name) => self.reply()?.cookie(name).ok_or_else(|| Error::Missing(format!("cookie `{name}`")))?.into(),
+            Op::Json(None, path, written) => pick(self.reply()?.json()?, path, written)?,
+            Op::Json(Some(text), path, written) => {
+                let json = serde_json::from_slice(&self.value(text)?.bytes());
+                pick(Some(&json.map_err(|_| Error::Missing("valid JSON".into()))?), path, written)?
+            }
+            Op::If(test, yes, no) => self.value(if self.holds(test)? { yes } else { no })?,
+            Op::Default(first, second) => match self.value(first) {
+                Err(Error::Missing(_)) | Ok(Value::Absent) => self.value(second)?,
+                other => other?,
+            },
+            Op::Equal(left, right) => Value::Bool(match (present(self.value(left))?, present(self.value(right))?) {
+                (Some(left), Some(right)) => left.bytes().ct_eq(&right.bytes()).into(),
+                _ => false,
+            }),
+            Op::Digest(hash, message) => self.digest(hash.start(), message, message.is_secret())?,
+            Op::Hmac(key, message) => self.digest(key.start(), message, true)?,
+            Op::HmacWith(hash, key, message) => {
+                self.digest(HmacKey::new(*hash, &self.value(key)?.bytes()).start(), message, true)?
+            }
+            Op::Sign(key, message) => {
+                self.note_signed(message)?;
+                key.sign(&self.bytes(message)?)?.into()
+            }
+            Op::Jwt(jwt) => jwt.mint(self, &[])?.into(),
+            Op::Replace(text, regex, with) => replace(&self.value(text)?.text()?, regex, &self.value(with)?.text()?)?.into(),
+            Op::Params(list, style) => style.write(&self.value(list)?.bytes()).into(),
+            Op::Call(function, arguments) => {
+                let mut values = [Value::Absent, Value::Absent, Value::Absent];
+                for (value, argument) in values.iter_mut().zip(arguments) {
+                    *value = self.value(argument)?;
+                }
+                (function.run)(values)?
+            }
+        })
+    }
+
+    /// A missing value is false.
+    pub fn holds(&self, test: &Expr) -> Result<bool, Error> {
+        Ok(present(self.value(test))?.is_some_and(|value| value.is_true()))
+    }
+
+    pub fn bytes(&self, expr: &Expr) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::with_capacity(128);
+        self.emit(expr, &mut |piece| bytes.extend_from_slice(piece))?;
+        Ok(bytes)
+    }
+
+    /// The value in pieces, with the secret ones marked.
+    pub fn parts(&self, expr: &Expr) -> Result<Vec<Part>, Error> {
+        let part = |piece: &Expr| {
+            let bytes = self.bytes(piece)?;
+            Ok(if piece.is_secret() && !bytes.is_empty() { Part::Masked(Secret::new(bytes)) } else { Part::Plain(bytes) })
+        };
+        expr.pieces().iter().map(part).collect()
+    }
+
+    /// Passes on the value's bytes without joining them, and a body's where they lie.
+    fn emit(&self, expr: &Expr, sink: &mut dyn FnMut(&[u8])) -> Result<(), Error> {
+        for piece in expr.pieces() {
+            match &*piece.op {
+                Op::Input(Input::Body) => self.request()?.chunks().iter().map(Bytes::as_ref).for_each(&mut *sink),
+                _ => match self.value(piece)? {
+                    Value::Int(int) => sink(itoa::Buffer::new().format(int).as_bytes()),
+                    other => sink(&other.bytes()),
+                },
+            }
+        }
+        Ok(())
+    }
+
+    fn digest(&self, mut hasher: Hasher, message: &Expr, keyed: bool) -> Result<Value<'static>, Error> {
+        if keyed {
+            self.note_signed(message)?;
+        }
+        self.emit(message, &mut |piece| hasher.update(piece))?;
+        Ok(hasher.finish().into())
+    }
+
+    fn note_signed(&self, message: &Expr) -> Result<(), Error> {
+        if let Some(signed) = self.signed.as_ref().filter(|_| message.reads() != Reads::NOTHING) {
+            let parts = self.parts(message)?;
+            signed.borrow_mut().push(parts);
+        }
+        Ok(())
+    }
+
+    fn input(&self, input: Input) -> Result<Value<'a>, Error> {
+        let draws = self.inputs.draws;
+        Ok(match input {
+            Input::Method => self.request()?.method.as_str().into(),
+            Input::Scheme => self.request()?.origin.scheme().into(),
+            Input::Host => self.request()?.origin.authority().as_str().into(),
+            Input::Path => self.request()?.path().into(),
+            Input::Query => self.request()?.query().into(),
+            Input::Target => self.request()?.target.as_str().into(),
+            Input::Body => Value::Bytes(self.request()?.body.as_ref().map(|body| body.joined()).unwrap_or_default()),
+            Input::RequestId => draws.request_id().into(),
+            Input::Unix => Value::Int(draws.now().as_second()),
+            Input::Millis => Value::Int(draws.now().as_millisecond()),
+            Input::HttpDate => clock::http_date(draws.now()).into(),
+            Input::Nonce => Value::Int(draws.nonce()),
+            Input::Status => Value::Int(self.reply()?.status.as_u16().into()),
+            Input::ReplyBody => self.reply()?.body()?.into(),
+        })
+    }
+
+    fn request(&self) -> Result<&'a Outgoing<'a>, Error> {
+        self.inputs.request.ok_or_else(|| Error::Missing("the request".into()))
+    }
+
+    fn reply(&self) -> Result<&'a Reply<'a>, Error> {
+        self.inputs.reply.ok_or_else(|| Error::Missing("the reply".into()))
+    }
+}
+
+fn present(value: Result<Value<'_>, Error>) -> Result<Option<Value<'_>>, Error> {
+    match value {
+        Err(Error::Missing(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn joined<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<Value<'a>> {
+    let mut lines = headers.get_all(name).iter().map(|line| line.as_bytes());
+    let first = lines.next()?;
+    Some(lines.fold(first.into(), |all: Value<'a>, line| [&all.bytes(), &b", "[..], line].concat().into()))
+}
+
+fn replace(text: &str, regex: &regex_lite::Regex, with: &str) -> Result<String, Error> {
+    let (mut out, mut copied) = (String::new(), 0);
+    let too_long = || Error::Failed("`replace` would make an absurdly long text".into());
+    for found in regex.captures_iter(text) {
+        let whole = found.get(0).map_or(0..0, |whole| whole.range());
+        if out.len() + with.len() + with.matches('$').count() * whole.len() > text.len() * 2 + MAX_GROWTH {
+            return Err(too_long());
+        }
+        out.push_str(&text[copied..whole.start]);
+        found.expand(with, &mut out);
+        copied = whole.end;
+    }
+    Ok(out + &text[copied..])
+}

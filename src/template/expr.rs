@@ -1,0 +1,222 @@
+//! A compiled template, and what is known about it before any request.
+
+use std::sync::Arc;
+
+use http::HeaderName;
+use serde_json_path::JsonPath;
+
+use super::functions::Function;
+use super::lists::{HeaderList, ParamStyle};
+use super::{Jwt, Value};
+use crate::crypto::{Hash, HmacKey, SigningKey};
+use crate::draws::Random;
+use crate::sensitive::Secret;
+
+#[derive(Clone)]
+pub struct Expr {
+    pub(super) op: Arc<Op>,
+    pub(super) facts: Facts,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Facts {
+    pub reads: Reads,
+    /// It is a secret or would reveal one.
+    pub secret: bool,
+    /// The param to blame if a constant made from it turns out unusable.
+    pub param: Option<usize>,
+    pub depth: usize,
+    /// A rough bound on its size, in pieces, which keeps `let`s from doubling without end.
+    pub weight: usize,
+}
+
+/// The inputs that a template depends on.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Reads(u8);
+
+impl Reads {
+    pub const NOTHING: Self = Self(0);
+    pub const TIME: Self = Self(1);
+    pub const RANDOM: Self = Self(2);
+    pub const REQUEST: Self = Self(4);
+    pub const BODY: Self = Self(8);
+    pub const TOKEN: Self = Self(16);
+    pub const REPLY: Self = Self(32);
+    /// A value that has a mistake, or a param of a recipe that is only being checked.
+    pub(super) const UNKNOWN: Self = Self(64);
+
+    pub const fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn any_of(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+}
+
+pub(super) enum Op {
+    Constant(Value<'static>),
+    Unknown,
+    Concat(Vec<Expr>),
+    /// Computed at most once an attempt, and kept in this slot.
+    Once(usize, Expr),
+    Input(Input),
+    Header(HeaderName),
+    Headers(HeaderList, Expr),
+    Token(String),
+    Format(String),
+    Random(Random),
+    ReplyHeader(HeaderName),
+    ReplyCookie(String),
+    /// Reads the reply if there is no text to read.
+    Json(Option<Expr>, JsonPath, String),
+    If(Expr, Expr, Expr),
+    Default(Expr, Expr),
+    Equal(Expr, Expr),
+    Digest(Hash, Expr),
+    Hmac(Box<HmacKey>, Expr),
+    HmacWith(Hash, Expr, Expr),
+    Sign(SigningKey, Expr),
+    Jwt(Jwt),
+    Replace(Expr, regex_lite::Regex, Expr),
+    Params(Expr, ParamStyle),
+    Call(&'static Function, Vec<Expr>),
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Input {
+    Method,
+    Scheme,
+    Host,
+    Path,
+    Query,
+    Target,
+    Body,
+    RequestId,
+    Unix,
+    Millis,
+    HttpDate,
+    Nonce,
+    Status,
+    ReplyBody,
+}
+
+impl Expr {
+    pub fn constant(value: Value<'static>) -> Self {
+        let weight = if let Value::Bytes(bytes) = &value { 1 + bytes.len() / 256 } else { 1 };
+        Self { op: Arc::new(Op::Constant(value)), facts: Facts { weight, ..Facts::default() } }
+    }
+
+    /// A recipe's param; `index` comes back in a [`super::Mistake`] that its value causes.
+    pub fn param(value: Value<'static>, secret: bool, index: usize) -> Self {
+        let mut param = Self::constant(value);
+        (param.facts.secret, param.facts.param) = (secret, Some(index));
+        param
+    }
+
+    /// Stands in for a value that cannot be had, so that checking can go on.
+    pub fn unknown() -> Self {
+        Self::input(Op::Unknown, Reads::UNKNOWN)
+    }
+
+    pub fn token(name: &str) -> Self {
+        let mut token = Self::input(Op::Token(name.to_owned()), Reads::TOKEN);
+        token.facts.secret = true;
+        token
+    }
+
+    /// The same value, computed once however often it is used. Joined text stays in its pieces, so that a
+    /// digest can take them one by one.
+    pub fn once(self, next_slot: &mut impl FnMut() -> usize) -> Self {
+        let op = match &*self.op {
+            Op::Constant(_) | Op::Unknown | Op::Once(..) | Op::Input(_) | Op::Token(_) => return self,
+            Op::Concat(pieces) => Op::Concat(pieces.iter().map(|piece| piece.clone().once(next_slot)).collect()),
+            _ => Op::Once(next_slot(), self.clone()),
+        };
+        Self { op: Arc::new(op), facts: self.facts }
+    }
+
+    pub fn reads(&self) -> Reads {
+        self.facts.reads
+    }
+
+    pub fn is_secret(&self) -> bool {
+        self.facts.secret
+    }
+
+    pub fn is_unknown(&self) -> bool {
+        self.reads().any_of(Reads::UNKNOWN)
+    }
+
+    pub fn param_to_blame(&self) -> Option<usize> {
+        self.facts.param
+    }
+
+    /// Its value, if that is known at load.
+    pub fn value(&self) -> Option<Value<'_>> {
+        match &*self.op {
+            Op::Constant(value) => Some(value.borrowed()),
+            Op::Concat(pieces) => {
+                let pieces: Option<Vec<_>> = pieces.iter().map(|piece| Some(piece.value()?.bytes())).collect();
+                Some(pieces?.concat().into())
+            }
+            _ => None,
+        }
+    }
+
+    /// What is written side by side in it; itself if it is one piece.
+    pub fn pieces(&self) -> &[Expr] {
+        match &*self.op {
+            Op::Concat(pieces) => pieces,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// Its secret pieces that are known at load.
+    pub fn constant_secrets(&self) -> impl Iterator<Item = Secret> {
+        self.pieces().iter().filter(|piece| piece.is_secret()).filter_map(|piece| Some(Secret::new(piece.value()?.bytes())))
+    }
+
+    /// Its secret pieces that each attempt makes anew.
+    pub fn minted(&self) -> impl Iterator<Item = &Expr> {
+        self.pieces().iter().filter(|piece| piece.is_secret() && !matches!(*piece.op, Op::Constant(_) | Op::Token(_)))
+    }
+
+    pub(super) fn input(op: Op, reads: Reads) -> Self {
+        Self { op: Arc::new(op), facts: Facts { reads, weight: 1, ..Facts::default() } }
+    }
+
+    /// An operation that knows everything that its operands do.
+    pub(super) fn over<'a>(operands: impl IntoIterator<Item = &'a Expr>, op: Op) -> Self {
+        Self { facts: Facts::of(operands), op: Arc::new(op) }
+    }
+
+    pub(super) fn concat(operands: Vec<Expr>) -> Self {
+        let facts = Facts::of(&operands);
+        let mut pieces: Vec<Expr> = Vec::new();
+        for piece in operands.iter().flat_map(Expr::pieces) {
+            // Secret pieces stay apart, so that each is masked alone; a param's do too, so that it can be blamed.
+            let plain = |piece: &Expr| piece.value().filter(|_| piece.facts.param.is_none()).map(|value| value.bytes().into_owned());
+            match (pieces.last().and_then(plain), plain(piece)) {
+                (Some(left), Some(right)) if left.len() < 4096 => {
+                    pieces.pop();
+                    pieces.push(Self::constant([left, right].concat().into()));
+                }
+                _ => pieces.push(piece.clone()),
+            }
+        }
+        Self { op: Arc::new(Op::Concat(pieces)), facts }
+    }
+}
+
+impl Facts {
+    pub fn of<'a>(operands: impl IntoIterator<Item = &'a Expr>) -> Self {
+        operands.into_iter().map(|operand| operand.facts).fold(Self { depth: 1, ..Self::default() }, |all, next| Self {
+            reads: all.reads.and(next.reads),
+            secret: all.secret || next.secret,
+            param: if next.secret && !all.secret { next.param.or(all.param) } else { all.param.or(next.param) },
+            depth: all.depth.max(next.depth + 1),
+            weight: all.weight.saturating_add(next.weight),
+        })
+    }
+}

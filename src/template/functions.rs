@@ -1,0 +1,79 @@
+//! The functions and operators whose result depends on their arguments' values alone.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+
+use super::{Error, Value};
+use crate::{crypto, escape};
+
+pub struct Function {
+    pub name: &'static str,
+    pub fewest: usize,
+    pub most: usize,
+    /// By how much it can multiply its input's size.
+    pub growth: usize,
+    pub run: Run,
+}
+
+/// Arguments that were not given are [`Value::Absent`].
+type Run = for<'a> fn([Value<'a>; 3]) -> Result<Value<'static>, Error>;
+
+const fn function(name: &'static str, count: usize, growth: usize, run: Run) -> Function {
+    Function { name, fewest: count, most: count, growth, run }
+}
+
+pub const FUNCTIONS: &[Function] = &[
+    function("+", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_add)),
+    function("-", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_sub)),
+    function("*", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_mul)),
+    function("<", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? < b.int()?))),
+    function("<=", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? <= b.int()?))),
+    function(">", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? > b.int()?))),
+    function(">=", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? >= b.int()?))),
+    function("not", 1, 1, |[a, ..]| Ok(Value::Bool(!a.is_true()))),
+    function("int", 1, 1, |[a, ..]| a.int().map(Value::Int)),
+    function("lower", 1, 1, |[a, ..]| Ok(a.bytes().to_ascii_lowercase().into())),
+    function("upper", 1, 1, |[a, ..]| Ok(a.bytes().to_ascii_uppercase().into())),
+    function("hex", 1, 2, |[a, ..]| Ok(hex::encode(a.bytes()).into())),
+    function("unhex", 1, 1, |[a, ..]| Ok(hex::decode(a.bytes()).map_err(|_| not("hex"))?.into())),
+    function("base64", 1, 2, |[a, ..]| Ok(STANDARD.encode(a.bytes()).into())),
+    function("base64url", 1, 2, |[a, ..]| Ok(URL_SAFE_NO_PAD.encode(a.bytes()).into())),
+    function("unbase64", 1, 1, |[a, ..]| unbase64(&a.bytes())),
+    function("urlencode", 1, 3, |[a, ..]| Ok(escape::encode(&a.bytes()).into_owned().into())),
+    function("urldecode", 1, 1, |[a, ..]| Ok(escape::decode(&a.bytes()).into_owned().into())),
+    function("aes_cbc", 3, 1, |[key, iv, text]| Ok(crypto::aes_cbc(&key.bytes(), &iv.bytes(), &text.bytes())?.into())),
+    function("ecdsa_der", 1, 1, |[raw, ..]| Ok(crypto::ecdsa_der(&raw.bytes())?.into())),
+    Function { fewest: 2, ..function("slice", 3, 1, |[text, start, end]| slice(text.bytes(), start, end)) },
+];
+
+fn arithmetic(a: Value<'_>, b: Value<'_>, apply: fn(i64, i64) -> Option<i64>) -> Result<Value<'static>, Error> {
+    let number = |value: Value<'_>| {
+        value.int().map_err(|_| Error::Failed("`+`, `-` and `*` take whole numbers; concat() joins text".into()))
+    };
+    apply(number(a)?, number(b)?).map(Value::Int).ok_or_else(|| Error::Failed("the result is too large a number".into()))
+}
+
+/// Either alphabet, padded or not.
+fn unbase64(text: &[u8]) -> Result<Value<'static>, Error> {
+    let standard = text.iter().filter(|byte| !byte.is_ascii_whitespace()).map(|byte| match byte {
+        b'-' => b'+',
+        b'_' => b'/',
+        other => *other,
+    });
+    let mut standard: Vec<u8> = standard.collect();
+    while standard.pop_if(|last| *last == b'=').is_some() {}
+    Ok(STANDARD_NO_PAD.decode(standard).map_err(|_| not("base64"))?.into())
+}
+
+fn slice(text: Cow<'_, [u8]>, start: Value<'_>, end: Value<'_>) -> Result<Value<'static>, Error> {
+    let length = text.len() as i64;
+    let index = |at: i64| if at < 0 { at.saturating_add(length) } else { at }.clamp(0, length) as usize;
+    let end = if matches!(end, Value::Absent) { length } else { end.int()? };
+    Ok(text.get(index(start.int()?)..index(end)).unwrap_or_default().to_vec().into())
+}
+
+fn not(encoding: &str) -> Error {
+    Error::Failed(format!("the value is not valid {encoding}"))
+}

@@ -1,0 +1,112 @@
+//! What a template computes, and how that can fail.
+
+use std::borrow::Cow;
+use std::fmt;
+
+#[derive(Clone)]
+pub enum Value<'a> {
+    Bytes(Cow<'a, [u8]>),
+    Int(i64),
+    Bool(bool),
+    /// A header that the request lacks: empty text, which `default` replaces.
+    Absent,
+}
+
+/// The text never holds a value.
+#[derive(Debug)]
+pub enum Error {
+    /// Names what a reply or a login did not give.
+    Missing(String),
+    /// The reply's body was asked for before it was read.
+    Unread,
+    Failed(String),
+}
+
+impl<'a> Value<'a> {
+    pub fn bytes(self) -> Cow<'a, [u8]> {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Int(int) => itoa::Buffer::new().format(int).as_bytes().to_vec().into(),
+            Self::Bool(yes) => Cow::Borrowed(if yes { b"true" } else { b"false" }),
+            Self::Absent => Cow::Borrowed(b""),
+        }
+    }
+
+    pub fn text(self) -> Result<String, Error> {
+        String::from_utf8(self.bytes().into_owned())
+            .map_err(|_| Error::Failed("raw bytes stand where text is needed; wrap them in hex() or base64()".into()))
+    }
+
+    pub fn int(self) -> Result<i64, Error> {
+        match self {
+            Self::Int(int) => Ok(int),
+            other => other.text()?.trim().parse().map_err(|_| Error::Failed("a whole number is needed here".into())),
+        }
+    }
+
+    /// False, zero and empty text are false.
+    pub fn is_true(&self) -> bool {
+        match self {
+            Self::Bytes(bytes) => !bytes.is_empty(),
+            Self::Int(int) => *int != 0,
+            Self::Bool(yes) => *yes,
+            Self::Absent => false,
+        }
+    }
+
+    pub fn into_owned(self) -> Value<'static> {
+        match self {
+            Self::Bytes(bytes) => Value::Bytes(bytes.into_owned().into()),
+            Self::Int(int) => Value::Int(int),
+            Self::Bool(yes) => Value::Bool(yes),
+            Self::Absent => Value::Absent,
+        }
+    }
+
+    pub fn borrowed(&self) -> Value<'_> {
+        match self {
+            Self::Bytes(bytes) => Value::Bytes(Cow::Borrowed(bytes)),
+            other => other.clone(),
+        }
+    }
+}
+
+impl From<Vec<u8>> for Value<'_> {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::Bytes(bytes.into())
+    }
+}
+
+impl From<String> for Value<'_> {
+    fn from(text: String) -> Self {
+        text.into_bytes().into()
+    }
+}
+
+impl<'a> From<&'a [u8]> for Value<'a> {
+    fn from(bytes: &'a [u8]) -> Self {
+        Self::Bytes(bytes.into())
+    }
+}
+
+impl<'a> From<&'a str> for Value<'a> {
+    fn from(text: &'a str) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl From<String> for Error {
+    fn from(cause: String) -> Self {
+        Self::Failed(cause)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Missing(what) => write!(out, "{what} is missing"),
+            Self::Unread => out.write_str("the reply's body was not read"),
+            Self::Failed(cause) => out.write_str(cause),
+        }
+    }
+}
