@@ -8,17 +8,20 @@ use crate::sensitive::Secret;
 pub struct Kept(Vec<(String, Secret)>);
 
 impl Kept {
+    pub fn one(name: &str, value: Secret) -> Self {
+        Self(vec![(name.to_owned(), value)])
+    }
+
     pub fn get(&self, name: &str) -> Option<&Secret> {
         self.0.iter().find(|(kept, _)| kept == name).map(|(_, value)| value)
     }
 
     pub fn set(&mut self, name: &str, value: Secret) {
-        self.remove(name);
-        self.0.push((name.to_owned(), value));
-    }
-
-    pub fn remove(&mut self, name: &str) {
-        self.0.retain(|(kept, _)| kept != name);
+        // Sorted, so that equal sets of values compare equal.
+        match self.0.binary_search_by(|(kept, _)| kept.as_str().cmp(name)) {
+            Ok(index) => self.0[index].1 = value,
+            Err(index) => self.0.insert(index, (name.to_owned(), value)),
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Secret)> {

@@ -3,11 +3,15 @@
 mod attempt;
 pub mod aws;
 pub mod digest;
+pub mod fixed;
 #[cfg(test)]
 mod fixture;
 pub mod http_signature;
+pub mod jwt;
 pub mod oauth1;
+pub mod recipe;
 mod secrecy;
+mod splice;
 
 use http::{HeaderMap, HeaderName, StatusCode};
 
@@ -43,6 +47,19 @@ pub struct Places {
     pub headers: Vec<HeaderName>,
     /// Query parameters, matched in any letter case.
     pub query: Vec<String>,
+}
+
+impl Places {
+    pub fn header(name: HeaderName) -> Self {
+        Self { headers: vec![name], query: Vec::new() }
+    }
+
+    /// Removes whatever a caller sent in these places, and its `Authorization`.
+    pub fn clear(&self, request: &mut Outgoing<'_>) {
+        request.headers.remove(http::header::AUTHORIZATION);
+        self.headers.iter().filter(|name| **name != http::header::AUTHORIZATION).for_each(|name| drop(request.headers.remove(name)));
+        request.remove_query(&self.query);
+    }
 }
 
 /// Why a request could not be signed. The text never holds a secret or a part of the request.

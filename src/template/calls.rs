@@ -167,7 +167,7 @@ fn random_size(text: &str) -> Result<usize, String> {
 }
 
 fn time_format(format: &str) -> Result<String, String> {
-    let tried = jiff::fmt::strtime::format(format, &jiff::Timestamp::UNIX_EPOCH.to_zoned(jiff::tz::TimeZone::UTC));
+    let tried = jiff::fmt::strtime::format(format, &jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(jiff::tz::TimeZone::UTC));
     tried.map(|_| format.to_owned()).map_err(|error| format!("bad time format: {error}"))
 }
 

@@ -66,7 +66,7 @@ impl<'a> Eval<'a> {
                 let kept = self.inputs.token.and_then(|kept| kept.get(name));
                 kept.ok_or_else(|| Error::Missing(format!("`token.{name}`")))?.expose().into()
             }
-            Op::Format(format) => self.inputs.draws.now().to_zoned(jiff::tz::TimeZone::UTC).strftime(format).to_string().into(),
+            Op::Format(format) => self.inputs.draws.now().to_zoned_datetime(jiff::tz::TimeZone::UTC).strftime(format).to_string().into(),
             Op::Random(kind) => self.inputs.draws.random(*kind).into(),
             Op::ReplyHeader(name) => joined(self.reply()?.headers, name).ok_or_else(|| Error::Missing(format!("header `{name}`")))?,
             Op::ReplyCookie(name) => self.reply()?.cookie(name).ok_or_else(|| Error::Missing(format!("cookie `{name}`")))?.into(),

@@ -129,7 +129,8 @@ impl Expr {
     /// digest can take them one by one.
     pub fn once(self, next_slot: &mut impl FnMut() -> usize) -> Self {
         let op = match &*self.op {
-            Op::Constant(_) | Op::Unknown | Op::Once(..) | Op::Input(_) | Op::Token(_) => return self,
+            _ if self.reads() == Reads::NOTHING => return self,
+            Op::Unknown | Op::Once(..) | Op::Input(_) | Op::Token(_) => return self,
             Op::Concat(pieces) => Op::Concat(pieces.iter().map(|piece| piece.clone().once(next_slot)).collect()),
             _ => Op::Once(next_slot(), self.clone()),
         };

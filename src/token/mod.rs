@@ -1,5 +1,26 @@
 //! Getting and keeping tokens.
+//!
+//! A [`Login`] knows how to talk to one kind of token server. A [`Keeper`] is what requests take tokens from, and
+//! behind each runs one renewer task, which alone calls the login and the store.
 
 #[cfg(feature = "aws")]
-mod aws;
+pub mod aws;
+mod expiry;
+mod keeper;
+mod live;
+mod login;
+pub mod oauth;
+mod recipe;
+mod record;
+mod refusal;
+mod renewal;
+mod renewer;
+#[cfg(test)]
+mod simulation;
 pub mod store;
+
+pub use self::keeper::{Keeper, Plan, Progress, Storage, Unavailable};
+pub use self::live::Token;
+pub use self::login::{Failure, Grant, Login, Traits};
+pub use self::recipe::RecipeLogin;
+pub use self::refusal::clock_hint;

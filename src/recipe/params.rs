@@ -1,0 +1,59 @@
+//! The settings that a recipe declares.
+
+use crate::config::{Fields, Item, Value as Written, keys};
+use crate::secret::Setting;
+use crate::template::Value;
+
+pub struct Param<'a> {
+    pub name: &'a str,
+    pub about: &'a str,
+    pub default: Option<Item<'a>>,
+    pub(super) item: Item<'a>,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Text,
+    Secret,
+    Int,
+    Duration,
+}
+
+const KINDS: &[(&str, Kind)] = &[("text", Kind::Text), ("secret", Kind::Secret), ("int", Kind::Int), ("duration", Kind::Duration)];
+
+pub fn params_of(recipe: Fields<'_>) -> Vec<Param<'_>> {
+    recipe.entries("params").into_iter().map(Param::declared).collect()
+}
+
+impl<'a> Param<'a> {
+    fn declared(item: Item<'a>) -> Self {
+        if item.name() == "type" {
+            item.fail_key::<()>("a param cannot be named `type`, which picks the recipe", None);
+        }
+        let fields = if item.is_table() { item.fields(keys::PARAM) } else { Fields::default() };
+        let default = fields.get("default");
+        let kind = match if item.is_table() { fields.get("type") } else { Some(item) } {
+            // With a mistake in the type, the safe guess is that it is a secret.
+            Some(written) => written.one_of(KINDS).unwrap_or(Kind::Secret),
+            None if default.is_some_and(|default| matches!(default.node.value, Written::Int(_))) => Kind::Int,
+            None => Kind::Text,
+        };
+        Self { name: item.name(), about: fields.get("about").and_then(Item::text).unwrap_or(""), default, item, kind }
+    }
+
+    pub fn is_secret(&self) -> bool {
+        self.kind == Kind::Secret
+    }
+
+    pub(super) fn convert(&self, setting: &Setting<'_>) -> Option<Value<'static>> {
+        match self.kind {
+            Kind::Text | Kind::Secret => Some(setting.value.expose().to_vec().into()),
+            Kind::Int => setting.int().map(Value::Int),
+            Kind::Duration => match setting.duration()? {
+                duration if duration.subsec_nanos() == 0 => Some(Value::Int(duration.as_secs() as i64)),
+                _ => setting.fail("it must be whole seconds"),
+            },
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! The names that a recipe's templates can use: its params, `let`s and JWTs, and what its login keeps.
+
+use super::Param;
+use crate::config::{Fields, Item, Value as Written, keys};
+use crate::crypto::{Algorithm, SigningKey};
+use crate::secret::Setting;
+use crate::template::{self, Expr, Json, Jwt, Mistake, Names, Reads, Value};
+
+/// The default has only the built-in names.
+#[derive(Default)]
+pub struct Scope<'a> {
+    names: Vec<(String, Binding<'a>)>,
+    /// By param, the setting that gave its value.
+    settings: Vec<Option<Setting<'a>>>,
+    slots: usize,
+    /// Whether any template reads `upstream`.
+    pub reads_upstream: bool,
+}
+
+#[derive(Clone)]
+enum Binding<'a> {
+    Given(Expr),
+    /// Compiled when first used, so that they can be written in any order.
+    Let(Item<'a>),
+    Jwt(Item<'a>),
+    Compiling,
+    Compiled(Expr),
+}
+
+impl<'a> Scope<'a> {
+    /// `settings` has one entry for each param: `None` if its value cannot be had.
+    pub fn of_recipe(recipe: Fields<'a>, params: &[Param<'a>], settings: Vec<Option<Setting<'a>>>) -> Self {
+        let mut scope = Self::default();
+        for (index, (param, setting)) in params.iter().zip(&settings).enumerate() {
+            let value = setting.as_ref().and_then(|setting| param.convert(setting));
+            let value = value.map_or_else(Expr::unknown, |value| Expr::param(value, param.is_secret(), index));
+            scope.declare(param.item, Binding::Given(value));
+        }
+        scope.settings = settings;
+        recipe.entries("let").into_iter().for_each(|item| scope.declare(item, Binding::Let(item)));
+        recipe.entries("jwt").into_iter().for_each(|item| scope.declare(item, Binding::Jwt(item)));
+        let steps = [recipe.list("login"), recipe.list("refresh")].concat();
+        for kept in steps.into_iter().filter_map(|step| step.get("keep")).flat_map(Item::entries) {
+            scope.give(&format!("token.{}", kept.name()), Expr::token(kept.name()));
+        }
+        scope
+    }
+
+    /// Adds a name, unless the recipe has its own of that name.
+    pub fn give(&mut self, name: &str, value: Expr) {
+        if !self.names.iter().any(|(known, _)| known == name) {
+            self.names.push((name.to_owned(), Binding::Given(value)));
+        }
+    }
+
+    fn declare(&mut self, item: Item<'a>, binding: Binding<'a>) {
+        let name = item.name();
+        let valid = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !name.starts_with(|c: char| c.is_ascii_digit());
+        if !valid || ["", "and", "or", "not", "true", "false"].contains(&name) {
+            item.fail_key::<()>("a template cannot use this name", Some("use letters, digits and `_`".into()));
+        } else if self.names.len() >= 1024 {
+            item.fail_key::<()>("a recipe can have 1024 params, `let`s and JWTs at most", None);
+        } else if self.names.iter().any(|(known, _)| known == name) {
+            item.fail_key::<()>(format!("`{name}` is already the name of a param, a `let` or a JWT"), None);
+        } else {
+            self.names.push((name.to_owned(), binding));
+        }
+    }
+
+    pub fn slots(&self) -> usize {
+        self.slots
+    }
+
+    /// Compiles a template that stands where the `unavailable` inputs do not exist.
+    pub fn template(&mut self, item: Item<'_>, unavailable: Reads) -> Option<Expr> {
+        let expr = self.compile(item, 0)?;
+        let places = [
+            (Reads::REPLY, "`reply.*`, which is known only in `rejected` and in what a step reads from its reply"),
+            (Reads::REQUEST, "`request.*`, which is not known here"),
+        ];
+        match places.iter().find(|(input, _)| unavailable.any_of(*input) && expr.reads().any_of(*input)) {
+            Some((_, what)) => item.fail(format!("`{}` reads {what}", item.name())),
+            None => Some(expr),
+        }
+    }
+
+    /// Makes sure that a value which is read twice is the same both times.
+    pub fn once(&mut self, expr: Expr) -> Expr {
+        expr.once(&mut || {
+            self.slots += 1;
+            self.slots - 1
+        })
+    }
+
+    /// Any TOML value as JSON, with its strings as templates.
+    pub fn json(&mut self, item: Item<'_>, unavailable: Reads) -> Json {
+        Self::json_with(item, &mut |text| self.template(text, unavailable))
+    }
+
+    /// A JWT's header or claims.
+    pub fn json_object(&mut self, item: Option<Item<'_>>, unavailable: Reads) -> Json {
+        let entries = item.map(Item::entries).unwrap_or_default();
+        Json::Object(entries.into_iter().map(|entry| (entry.name().to_owned(), self.json(entry, unavailable))).collect())
+    }
+
+    /// Every `let` and JWT, compiled.
+    pub fn named(&mut self) -> Vec<(String, Expr)> {
+        let own = self.names.iter().filter(|(_, binding)| !matches!(binding, Binding::Given(_)));
+        let own: Vec<String> = own.map(|(name, _)| name.clone()).collect();
+        own.into_iter().filter_map(|name| Some((name.clone(), self.look_up(&name, 0)?.ok()?))).collect()
+    }
+
+    /// Reports that a constant cannot be used: at the setting that it was made from, or else at `item`.
+    pub fn blame<T>(&self, value: &Expr, item: Item<'_>, cause: String) -> Option<T> {
+        match self.setting(value.param_to_blame()) {
+            Some(setting) => setting.fail(cause),
+            None => item.fail(format!("`{}` cannot be used: {cause}", item.name())),
+        }
+    }
+
+    fn setting(&self, param: Option<usize>) -> Option<&Setting<'a>> {
+        self.settings.get(param?)?.as_ref()
+    }
+
+    fn compile(&mut self, item: Item<'_>, depth: usize) -> Option<Expr> {
+        let compiled = match item.node.value {
+            Written::Int(int) => Ok(Expr::constant(Value::Int(int))),
+            Written::Bool(yes) => Ok(Expr::constant(Value::Bool(yes))),
+            _ => template::compile(item.text()?, self, depth),
+        };
+        compiled.map_or_else(
+            |Mistake { span, message, help, param }| match self.setting(param) {
+                Some(setting) => setting.fail(message),
+                None => item.fail_within(span, message, help),
+            },
+            Some,
+        )
+    }
+
+    fn json_with(item: Item<'_>, compile: &mut dyn FnMut(Item<'_>) -> Option<Expr>) -> Json {
+        match item.node.value {
+            Written::Float(float) => Json::Literal(float.into()),
+            Written::List(_) => Json::List(item.list().into_iter().map(|item| Self::json_with(item, compile)).collect()),
+            Written::Table(_) => {
+                let field = |entry: Item<'_>| (entry.name().to_owned(), Self::json_with(entry, compile));
+                Json::Object(item.entries().into_iter().map(field).collect())
+            }
+            _ => Json::Template(compile(item).unwrap_or_else(Expr::unknown)),
+        }
+    }
+
+    fn jwt(&mut self, item: Item<'_>, depth: usize) -> Option<Expr> {
+        let fields = item.fields(keys::JWT);
+        let [header, claims] = ["header", "claims"].map(|name| {
+            let field = |entry: Item<'_>| (entry.name().to_owned(), Self::json_with(entry, &mut |text| self.compile(text, depth + 1)));
+            Json::Object(fields.entries(name).into_iter().map(field).collect())
+        });
+        let [algorithm, key] = ["algorithm", "key"].map(|name| {
+            let item = fields.get(name)?;
+            let expr = self.compile(item, depth + 1).filter(|expr| !expr.is_unknown())?;
+            let bytes = expr.value().map(|value| value.bytes().into_owned());
+            Some((item, bytes.or_else(|| item.fail(format!("`{name}` must be known at load: a literal or a param")))?, expr))
+        });
+        let (item, name, expr) = algorithm?;
+        let algorithm = Algorithm::parse(&String::from_utf8_lossy(&name));
+        let algorithm = algorithm.or_else(|| self.blame(&expr, item, format!("it must be one of {}", Algorithm::NAMES.join(", "))))?;
+        let (item, bytes, expr) = key?;
+        let key = SigningKey::new(algorithm, &bytes).map_or_else(|cause| self.blame(&expr, item, cause), Some)?;
+        Some(Jwt { key, header, claims }.into_expr())
+    }
+}
+
+impl Names for Scope<'_> {
+    fn look_up(&mut self, name: &str, depth: usize) -> Option<Result<Expr, String>> {
+        self.reads_upstream |= name == "upstream";
+        let name = name.strip_prefix("jwt.").unwrap_or(name);
+        let index = self.names.iter().position(|(known, _)| known == name)?;
+        let compiled = match self.names[index].1.clone() {
+            Binding::Given(expr) | Binding::Compiled(expr) => return Some(Ok(expr)),
+            Binding::Compiling => return Some(Err(format!("`{name}` is defined in terms of itself"))),
+            Binding::Let(item) => {
+                self.names[index].1 = Binding::Compiling;
+                self.compile(item, depth)
+            }
+            Binding::Jwt(item) => {
+                self.names[index].1 = Binding::Compiling;
+                self.jwt(item, depth)
+            }
+        };
+        let expr = self.once(compiled.unwrap_or_else(Expr::unknown));
+        self.names[index].1 = Binding::Compiled(expr.clone());
+        Some(Ok(expr))
+    }
+
+    fn known(&self) -> Vec<String> {
+        self.names.iter().map(|(name, _)| name.clone()).collect()
+    }
+}

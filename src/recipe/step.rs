@@ -1,0 +1,81 @@
+//! One call of a login, a refresh or a logout.
+
+use http::Method;
+use serde_json_path::JsonPath;
+
+use super::{Placing, Scope};
+use crate::config::{Fields, Item, keys};
+use crate::template::{Expr, Json, Reads, json_path};
+use crate::url::Url;
+
+pub struct Step {
+    pub method: Method,
+    pub url: Expr,
+    pub place: Placing,
+    pub body: StepBody,
+    pub signed: bool,
+    pub verify: Option<Expr>,
+    pub each: Option<JsonPath>,
+    pub keep: Vec<(String, Expr)>,
+    pub uses: Option<Expr>,
+    pub expires: Option<Lifetime>,
+    pub refresh_expires: Option<Lifetime>,
+}
+
+pub enum StepBody {
+    None,
+    Json(Json),
+    Form(Vec<(String, Expr)>),
+    Raw(Expr),
+}
+
+pub enum Lifetime {
+    In(Expr),
+    At(Expr),
+}
+
+/// While a call is being put together, neither it nor its reply exists.
+const BEFORE: Reads = Reads::REQUEST.and(Reads::REPLY);
+
+impl Step {
+    pub(super) fn compile(item: Item<'_>, scope: &mut Scope<'_>) -> Option<Self> {
+        let fields = item.fields(keys::STEP);
+        let method = fields.get("method").map_or(Some(Method::POST), |method| {
+            method.parse(|name| name.to_ascii_uppercase().parse().map_err(|_| "this is not an HTTP method".into()))
+        });
+        let url = fields.get("url").and_then(|item| {
+            let url = scope.template(item, BEFORE)?;
+            match url.value().map(|known| Url::parse(&String::from_utf8_lossy(&known.bytes()))) {
+                Some(Err(cause)) => scope.blame(&url, item, cause),
+                _ => Some(url),
+            }
+        });
+        let mut after = |name: &str| scope.template(fields.get(name)?, Reads::NOTHING);
+        let (verify, uses) = (after("verify"), after("uses"));
+        let [expires, refresh_expires] = [["expires_in", "expires_at"], ["refresh_expires_in", "refresh_expires_at"]].map(|names| {
+            fields.at_most_one(&names);
+            after(names[0]).map(Lifetime::In).or_else(|| after(names[1]).map(Lifetime::At))
+        });
+        let keep = named_templates(fields, "keep", scope, Reads::NOTHING);
+        let each = fields.get("each").and_then(|path| path.parse(json_path));
+        let (place, body) = (Placing::compile(fields, scope, BEFORE), body(fields, scope));
+        let signed = fields.flag("signed").unwrap_or(false);
+        Some(Self { method: method?, url: url?, place, body, signed, verify, each, keep, uses, expires, refresh_expires })
+    }
+}
+
+fn body(fields: Fields<'_>, scope: &mut Scope<'_>) -> StepBody {
+    fields.at_most_one(&["json", "form", "raw"]);
+    if let Some(json) = fields.get("json") {
+        StepBody::Json(scope.json(json, BEFORE))
+    } else if fields.get("form").is_some() {
+        StepBody::Form(named_templates(fields, "form", scope, BEFORE))
+    } else {
+        fields.get("raw").and_then(|raw| scope.template(raw, BEFORE)).map_or(StepBody::None, StepBody::Raw)
+    }
+}
+
+fn named_templates(fields: Fields<'_>, key: &str, scope: &mut Scope<'_>, unavailable: Reads) -> Vec<(String, Expr)> {
+    let compile = |(name, item): (&str, Item<'_>)| Some((name.to_owned(), scope.template(item, unavailable)?));
+    fields.pairs(key).into_iter().filter_map(compile).collect()
+}

@@ -1,0 +1,116 @@
+//! Signs a request by a recipe: prepare it, compute the values, place them.
+
+use std::sync::Arc;
+
+use http::HeaderValue;
+
+use super::{Attempt, Places, SignError, Signer, splice};
+use crate::headers;
+use crate::message::Outgoing;
+use crate::recipe::{Placing, Recipe};
+use crate::sensitive::Secret;
+use crate::template::{Error, Eval, Expr, Inputs, Reads};
+
+pub struct RecipeSigner {
+    recipe: Arc<Recipe>,
+    places: Places,
+    needs_body: bool,
+    minted: Vec<Expr>,
+}
+
+/// A [`Placing`]'s values for one request.
+pub struct Values<'a> {
+    placing: &'a Placing,
+    headers: Vec<HeaderValue>,
+    query: Vec<Vec<u8>>,
+    body: Vec<(&'a str, serde_json::Value)>,
+}
+
+impl RecipeSigner {
+    pub fn new(recipe: Arc<Recipe>) -> Self {
+        let (prepare, place) = (&recipe.prepare, &recipe.place);
+        let places = Places {
+            headers: place.headers.iter().map(|header| header.name.clone()).collect(),
+            query: place.query.iter().map(|(name, _)| name.clone()).collect(),
+        };
+        let reads_body = prepare.templates().chain(place.templates()).any(|value| value.reads().any_of(Reads::BODY));
+        let needs_body = reads_body || !prepare.body.is_empty() || !place.body.is_empty();
+        let minted = place.templates().flat_map(Expr::minted).cloned().collect();
+        Self { recipe, places, needs_body, minted }
+    }
+
+    fn apply(&self, request: &mut Outgoing<'_>, attempt: &mut Attempt<'_>) -> Result<(), Error> {
+        let Recipe { prepare, place, slots, .. } = &*self.recipe;
+        let inputs = Inputs { token: attempt.token, ..Inputs::new(attempt.draws) };
+        if !place.body.is_empty() {
+            splice::remove(request, &place.body.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>())?;
+        }
+        if !prepare.is_empty() {
+            let values = Values::of(prepare, &Eval::new(Inputs { request: Some(request), ..inputs }, *slots))?;
+            values.put(request)?;
+        }
+        let mut eval = Eval::new(Inputs { request: Some(request), ..inputs }, *slots);
+        eval.signed = attempt.notes.as_ref().map(|_| Default::default());
+        let values = Values::of(place, &eval)?;
+        for minted in &self.minted {
+            attempt.minted.push(Secret::new(eval.bytes(minted)?));
+        }
+        if let Some(signed) = eval.signed.take() {
+            // One that only the login can compute has no value here, and is left out.
+            for (name, parts) in self.recipe.named.iter().filter_map(|(name, value)| Some((name, eval.parts(value).ok()?))) {
+                attempt.note(name, false, || parts);
+            }
+            signed.into_inner().into_iter().for_each(|parts| attempt.note("message", true, || parts));
+        }
+        drop(eval);
+        values.put(request)
+    }
+}
+
+impl Signer for RecipeSigner {
+    fn places(&self) -> &Places {
+        &self.places
+    }
+
+    fn needs_body(&self, _: &Outgoing<'_>) -> bool {
+        self.needs_body
+    }
+
+    fn sign(&self, request: &mut Outgoing<'_>, attempt: &mut Attempt<'_>) -> Result<(), SignError> {
+        self.apply(request, attempt).map_err(|error| match error {
+            Error::Missing(what) if what.starts_with("`token.") => SignError::Credential(format!("{what} is missing")),
+            other => SignError::Request(other.to_string()),
+        })
+    }
+}
+
+impl<'a> Values<'a> {
+    pub fn of(placing: &'a Placing, eval: &Eval<'_>) -> Result<Self, Error> {
+        let mut headers = Vec::with_capacity(placing.headers.len());
+        for header in &placing.headers {
+            headers.push(match &header.constant {
+                Some(constant) => constant.clone(),
+                None => headers::secret_value(eval.bytes(&header.value)?)
+                    .map_err(|cause| format!("the value of `{}` cannot be sent: {cause}", header.spelling))?,
+            });
+        }
+        let query = placing.query.iter().map(|(_, value)| eval.bytes(value)).collect::<Result<_, _>>()?;
+        let body = placing.body.iter().map(|(name, value)| Ok((name.as_str(), value.render(eval)?)));
+        Ok(Self { placing, headers, query, body: body.collect::<Result<_, Error>>()? })
+    }
+
+    /// Replaces whatever the request has in these places. A header whose value is empty is not sent.
+    pub fn put(self, request: &mut Outgoing<'_>) -> Result<(), Error> {
+        let Placing { headers, query, .. } = self.placing;
+        headers.iter().for_each(|header| drop(request.headers.remove(&header.name)));
+        for (header, value) in headers.iter().zip(self.headers).filter(|(_, value)| !value.is_empty()) {
+            request.headers.append(&header.name, value);
+        }
+        request.remove_query(&query.iter().map(|(name, _)| name).collect::<Vec<_>>());
+        query.iter().zip(self.query).for_each(|((name, _), value)| request.push_query(name, &value));
+        if !self.body.is_empty() {
+            splice::set(request, &self.body)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! Sets and removes fields of a form or a JSON object, leaving every other byte of the body alone.
+
+use std::borrow::Cow;
+
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::{HeaderValue, Method};
+use serde_json::Value;
+
+use crate::escape;
+use crate::message::{FORM, Outgoing, media_type};
+
+/// A field that the caller sent under the same name, in any letter case, gives up its place; a new one goes last.
+pub fn set(request: &mut Outgoing<'_>, fields: &[(&str, Value)]) -> Result<(), String> {
+    edit(request, |syntax, items| {
+        for (name, value) in fields {
+            let place = items.iter().position(|item| syntax.is_named(item, name));
+            items.retain(|item| !syntax.is_named(item, name));
+            items.insert(place.unwrap_or(items.len()), syntax.item(name, value).into());
+        }
+    })
+}
+
+pub fn remove(request: &mut Outgoing<'_>, names: &[&str]) -> Result<(), String> {
+    edit(request, |syntax, items| items.retain(|item| !names.iter().any(|name| syntax.is_named(item, name))))
+}
+
+#[derive(Clone, Copy)]
+enum Syntax {
+    Form,
+    Json,
+}
+
+fn edit(request: &mut Outgoing<'_>, change: impl FnOnce(Syntax, &mut Vec<Cow<'_, [u8]>>)) -> Result<(), String> {
+    let held = request.body.clone().unwrap_or_default();
+    let body = held.joined();
+    if body.is_empty() && matches!(request.method, Method::GET | Method::HEAD) {
+        return Ok(());
+    }
+    if request.headers.contains_key(CONTENT_ENCODING) {
+        return Err("fields cannot be added to a compressed body".into());
+    }
+    if body.is_empty() {
+        request.headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(FORM));
+    }
+    let syntax = match media_type(&request.headers).as_str() {
+        FORM => Syntax::Form,
+        json if json.ends_with("/json") || json.ends_with("+json") => Syntax::Json,
+        _ => return Err("this credential adds fields to the body, so its Content-Type must be a form or JSON".into()),
+    };
+    let (before, inside, after) = match syntax {
+        Syntax::Form => (&b""[..], &body[..], &b""[..]),
+        Syntax::Json if body.is_empty() => (&b"{"[..], &body[..], &b"}"[..]),
+        Syntax::Json => open_object(&body)?,
+    };
+    let mut items = if inside.is_empty() { Vec::new() } else { syntax.split(inside) };
+    change(syntax, &mut items);
+    let separator = if let Syntax::Form = syntax { b'&' } else { b',' };
+    request.set_body([before, &items.join(&separator), after].concat().into());
+    Ok(())
+}
+
+/// The object's opening brace, its members, and its closing brace with the space around it.
+fn open_object(body: &[u8]) -> Result<(&[u8], &[u8], &[u8]), String> {
+    let valid = serde_json::from_slice::<serde::de::IgnoredAny>(body).is_ok();
+    if !valid || !body.trim_ascii_start().starts_with(b"{") {
+        return Err("this credential adds fields to the body, which is not a valid JSON object".into());
+    }
+    let start = body.len() - body.trim_ascii_start().len() + 1;
+    let end = start + body[start..body.trim_ascii_end().len() - 1].trim_ascii_end().len();
+    Ok((&body[..start], &body[start..end], &body[end..]))
+}
+
+impl Syntax {
+    fn split(self, inside: &[u8]) -> Vec<Cow<'_, [u8]>> {
+        let (mut depth, mut quoted, mut escaped) = (0usize, false, false);
+        let is_separator = |&byte: &u8| {
+            match byte {
+                _ if matches!(self, Self::Form) => return byte == b'&',
+                _ if escaped => escaped = false,
+                b'\\' => escaped = true,
+                b'"' => quoted = !quoted,
+                b'{' | b'[' if !quoted => depth += 1,
+                b'}' | b']' if !quoted => depth -= 1,
+                _ => return byte == b',' && !quoted && depth == 0,
+            }
+            false
+        };
+        inside.split(is_separator).map(Cow::Borrowed).collect()
+    }
+
+    fn is_named(self, item: &[u8], name: &str) -> bool {
+        let found = match self {
+            Self::Form => escape::pairs(item).next().map(|(name, _)| name.into_owned()),
+            Self::Json => {
+                let key = serde::Deserialize::deserialize(&mut serde_json::Deserializer::from_slice(item));
+                key.ok().map(String::into_bytes)
+            }
+        };
+        found.is_some_and(|found| found.eq_ignore_ascii_case(name.as_bytes()))
+    }
+
+    fn item(self, name: &str, value: &Value) -> Vec<u8> {
+        match (self, value) {
+            (Self::Form, Value::String(text)) => escape::pair(name, text.as_bytes()),
+            (Self::Form, other) => escape::pair(name, other.to_string().as_bytes()),
+            (Self::Json, _) => format!("{}:{value}", Value::from(name)),
+        }
+        .into_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::url::Url;
+
+    fn spliced(media: &'static str, body: &str) -> Result<String, String> {
+        let url = Url::parse("http://localhost").unwrap();
+        let headers = [(CONTENT_TYPE, HeaderValue::from_static(media))].into_iter().collect();
+        let body = Some(body.as_bytes().to_vec().into());
+        let mut request = Outgoing { method: Method::POST, origin: &url.origin, target: "/".into(), headers, body };
+        set(&mut request, &[("n", 7.into()), ("s", "a \"b".into())])?;
+        Ok(String::from_utf8(request.chunks().concat()).unwrap())
+    }
+
+    #[test]
+    fn other_bytes_are_left_alone() {
+        assert_eq!(spliced(FORM, "N=1&a=%7e+&n=2").unwrap(), "n=7&a=%7e+&s=a%20%22b");
+        let json = r#" { "a": {"n": [1.0, ",\"}"]}, "\u006e": 1 } "#;
+        assert_eq!(spliced("application/json", json).unwrap(), r#" { "a": {"n": [1.0, ",\"}"]},"n":7,"s":"a \"b" } "#);
+        assert_eq!(spliced("application/json", "{ }").unwrap(), r#"{"n":7,"s":"a \"b" }"#);
+    }
+
+    #[test]
+    fn a_body_with_no_fields_is_refused() {
+        for (media, body) in [("application/json", "[1]"), ("application/json", "{"), ("text/plain", "a=1")] {
+            assert!(spliced(media, body).is_err(), "{body}");
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! A token that requests can use.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use tokio::time::Instant;
+
+use super::record::Stored;
+use crate::clock::Moment;
+use crate::kept::Kept;
+use crate::needles::Needles;
+
+pub struct Token {
+    pub values: Kept,
+    /// Finds it, and the refresh token that came with it, in a reply.
+    pub needles: Needles,
+    /// A little before its expiry, so that it does not run out on the way.
+    pub(super) usable_until: Option<Moment>,
+    pub(super) received: Instant,
+    pub(super) uses_left: Option<AtomicU64>,
+    rejected: AtomicBool,
+    /// An upstream has accepted it.
+    proven: AtomicBool,
+}
+
+impl Token {
+    pub(super) fn new(stored: &Stored, refresh: Option<&Stored>, now: Moment) -> Self {
+        // A twentieth of its life, and a second at most.
+        let margin = stored.lifetime().map_or(0.0, |life| (1.0 / life.as_secs_f64()).min(0.05));
+        Self {
+            values: stored.values.clone(),
+            needles: Needles::new(std::iter::once(stored).chain(refresh).flat_map(|stored| stored.values.secrets())),
+            usable_until: stored.moment(1.0 - margin, now),
+            received: now.steady,
+            uses_left: stored.uses.map(AtomicU64::new),
+            rejected: AtomicBool::new(false),
+            proven: AtomicBool::new(false),
+        }
+    }
+
+    pub fn is_rejected(&self) -> bool {
+        self.rejected.load(Relaxed)
+    }
+
+    /// Notes that the upstream took it. That outweighs a rejection only if the request left after that rejection.
+    pub fn accepted(&self, sent_while_rejected: bool) {
+        if !self.is_proven() {
+            self.proven.store(true, Relaxed);
+        }
+        if sent_while_rejected {
+            self.rejected.store(false, Relaxed);
+        }
+    }
+
+    pub(super) fn reject(&self) {
+        self.rejected.store(true, Relaxed);
+    }
+
+    pub(super) fn is_proven(&self) -> bool {
+        self.proven.load(Relaxed)
+    }
+
+    /// Neither expired nor used up.
+    pub(super) fn is_usable(&self, now: Moment) -> bool {
+        !self.usable_until.is_some_and(|end| end.passed(now)) && self.uses_left.as_ref().is_none_or(|left| left.load(Relaxed) > 0)
+    }
+
+    pub(super) fn is_live(&self, now: Moment) -> bool {
+        self.is_usable(now) && !self.is_rejected()
+    }
+
+    /// Takes one use, if there is one.
+    pub(super) fn spend(&self) -> bool {
+        self.uses_left.as_ref().is_none_or(|left| left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok())
+    }
+}

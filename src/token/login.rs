@@ -1,0 +1,93 @@
+//! What the renewer asks of a way to log in.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::config::Rate;
+use crate::kept::Kept;
+use crate::telemetry::Cause;
+
+/// For a call that can simply be made again.
+pub(super) const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// For a call that spends a token: giving up on it may lose that token's successor.
+pub(super) const REFRESH_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[async_trait]
+pub trait Login: Send + Sync {
+    fn traits(&self) -> Traits;
+
+    /// Gets tokens from the config's secrets alone.
+    async fn log_in(&self) -> Result<Grant, Failure>;
+
+    /// Gets tokens by presenting what an earlier grant's [`Grant::refresh`] held, which may work only once.
+    async fn refresh(&self, _with: &Kept) -> Result<Grant, Failure> {
+        self.log_in().await
+    }
+
+    async fn log_out(&self, _token: &Kept) -> Result<(), Failure> {
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+pub struct Traits {
+    /// Only a person can replace its refresh token; [`Login::log_in`] just says how.
+    pub attended: bool,
+    /// Its tokens serve a counted number of requests, so they cannot be shared.
+    pub counted: bool,
+    pub logs_out: bool,
+    pub rate: Option<Rate>,
+    /// The refresh token to start from.
+    pub seed: Option<Kept>,
+}
+
+#[derive(Default)]
+pub struct Grant {
+    /// At least one.
+    pub tokens: Vec<Issued>,
+    pub refresh: Option<Issued>,
+}
+
+#[derive(Clone, Default)]
+pub struct Issued {
+    pub values: Kept,
+    /// Counted from when the call began. `None`: until it is rejected.
+    pub lifetime: Option<Duration>,
+    pub uses: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub cause: Cause,
+    pub detail: String,
+    pub retry_after: Option<Duration>,
+    /// The server may have acted on the call all the same.
+    pub maybe_spent: bool,
+    /// A rotated refresh token that came in a reply which was otherwise unusable.
+    pub salvaged: Option<Kept>,
+}
+
+impl Failure {
+    pub fn new(cause: Cause, detail: impl Into<String>) -> Self {
+        Self { cause, detail: detail.into(), retry_after: None, maybe_spent: false, salvaged: None }
+    }
+}
+
+impl From<crate::upstream::Failure> for Failure {
+    fn from(failure: crate::upstream::Failure) -> Self {
+        use crate::upstream::FailureKind as Kind;
+        let cause = match failure.kind {
+            Kind::Timeout | Kind::ConnectTimeout => Cause::Timeout,
+            Kind::Broken | Kind::Invalid => Cause::BadReply,
+            Kind::Connect | Kind::Tls | Kind::Unsent | Kind::Upload => Cause::Unreachable,
+        };
+        Self { maybe_spent: failure.maybe_read(), ..Self::new(cause, failure.detail) }
+    }
+}
+
+impl From<super::store::StoreError> for Failure {
+    fn from(error: super::store::StoreError) -> Self {
+        Self::new(Cause::Store, error.to_string())
+    }
+}

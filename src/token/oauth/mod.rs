@@ -1,0 +1,177 @@
+//! OAuth 2 token requests (RFC 6749, 7523, 8693 and 8705).
+
+mod discovery;
+pub mod reply;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Method, Response};
+
+pub use self::discovery::{Endpoints, Server};
+use super::login::{LOGIN_TIMEOUT, REFRESH_TIMEOUT};
+use super::{Failure, Grant, Login, Traits};
+use crate::draws::{Draws, Random};
+use crate::kept::Kept;
+use crate::message::{FORM, Outgoing};
+use crate::sensitive::Secret;
+use crate::sign::jwt::Minter;
+use crate::telemetry::Cause;
+use crate::template::Inputs;
+use crate::upstream::{self, Spellings, Tls};
+use crate::url::Url;
+use crate::{escape, headers};
+
+const REFRESH_TOKEN: &str = "refresh_token";
+
+pub struct OAuth {
+    /// The credential's name, for the message that asks for a sign-in.
+    pub name: String,
+    pub server: Server,
+    pub flow: Flow,
+    pub client_id: Option<String>,
+    pub client_auth: ClientAuth,
+    pub scope: Option<String>,
+    /// Added to every token request.
+    pub params: Vec<(String, Secret)>,
+    pub refresh_token: Option<Secret>,
+    pub tls: Tls,
+}
+
+pub enum Flow {
+    ClientCredentials,
+    RefreshToken,
+    Password { username: Secret, password: Secret },
+    JwtBearer(Minter),
+    TokenExchange { subject_token: Secret, subject_token_type: String },
+    AuthorizationCode { redirect_url: Option<Url> },
+    DeviceCode,
+}
+
+pub enum ClientAuth {
+    /// HTTP Basic. RFC 6749 escapes the id and the secret first, which many servers do not undo.
+    Basic { secret: Secret, escaped: bool },
+    Body(Secret),
+    PrivateKeyJwt(Minter),
+    /// Just the id: a public client, or one known by its certificate.
+    None,
+}
+
+impl OAuth {
+    /// Posts a form to one of the server's endpoints as this client, with the configured `params`.
+    pub async fn post(&self, url: &Url, fields: &[(&str, &[u8])], timeout: Duration) -> Result<Response<Bytes>, Failure> {
+        let overridden = |name: &str| self.params.iter().any(|(param, _)| param == name);
+        let own = fields.iter().copied().filter(|(name, _)| !overridden(name));
+        let params = self.params.iter().map(|(name, value)| (name.as_str(), value.expose()));
+        let mut form: Vec<String> = own.chain(params).map(|(name, value)| escape::pair(name, value)).collect();
+        let mut headers = HeaderMap::new();
+        headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
+        self.authenticate(url, &mut form, &mut headers).map_err(|cause| Failure::new(Cause::Config, cause))?;
+        let mut request = Outgoing { method: Method::POST, origin: &url.origin, target: url.target.clone(), headers, body: None };
+        request.set_body(form.join("&").into_bytes().into());
+        Ok(upstream::fetch(request, &self.tls, &Spellings::default(), timeout).await?)
+    }
+
+    fn authenticate(&self, url: &Url, form: &mut Vec<String>, headers: &mut HeaderMap) -> Result<(), String> {
+        let id = self.client_id.as_deref().unwrap_or("");
+        match &self.client_auth {
+            ClientAuth::Basic { secret, escaped } => {
+                let spell = |bytes: &[u8]| if *escaped { escape::encode(bytes).as_bytes().to_vec() } else { bytes.to_vec() };
+                let pair = STANDARD.encode([spell(id.as_bytes()), spell(secret.expose())].join(&b':'));
+                headers.insert(AUTHORIZATION, headers::secret_value(format!("Basic {pair}").into_bytes())?);
+                return Ok(());
+            }
+            ClientAuth::Body(secret) => form.push(escape::pair("client_secret", secret.expose())),
+            ClientAuth::PrivateKeyJwt(minter) => {
+                form.push(escape::pair("client_assertion_type", b"urn:ietf:params:oauth:client-assertion-type:jwt-bearer"));
+                form.push(escape::pair("client_assertion", self.assertion(minter, url, true)?.as_bytes()));
+            }
+            ClientAuth::None => {}
+        }
+        form.extend(self.client_id.iter().map(|id| escape::pair("client_id", id.as_bytes())));
+        Ok(())
+    }
+
+    fn assertion(&self, minter: &Minter, audience: &Url, about_client: bool) -> Result<String, String> {
+        let names = if about_client { &["iss", "sub"][..] } else { &["iss"] };
+        let mut claims: Vec<_> = self.client_id.iter().flat_map(|id| names.iter().map(|name| (*name, id.as_str().into()))).collect();
+        claims.push(("aud", format!("{}{}", audience.origin, audience.target).into()));
+        claims.push(("jti", Random::Uuid.draw_text().into()));
+        minter.mint(Inputs::new(&Draws::default()), &claims)
+    }
+
+    async fn token(&self, mut fields: Vec<(&str, &[u8])>, scoped: bool, timeout: Duration) -> Result<Grant, Failure> {
+        let url = self.server.endpoints(&self.tls).await?.token;
+        let assertion;
+        if let (Flow::JwtBearer(minter), true) = (&self.flow, scoped) {
+            assertion = self.assertion(minter, &url, false).map_err(|cause| Failure::new(Cause::Config, cause))?;
+            fields.push(("assertion", assertion.as_bytes()));
+        }
+        fields.extend(self.scope.iter().filter(|_| scoped).map(|scope| ("scope", scope.as_bytes())));
+        let granted = self.post(&url, &fields, timeout).await.and_then(|response| reply::read(&response));
+        granted.inspect_err(|failure| {
+            if matches!(failure.cause, Cause::Unreachable | Cause::Server) {
+                self.server.forget();
+            }
+        })
+    }
+
+    fn remedy(&self) -> String {
+        match self.flow {
+            Flow::RefreshToken => "configure a new `refresh_token`".into(),
+            _ => format!("run `credlane login {}`", self.name),
+        }
+    }
+}
+
+#[async_trait]
+impl Login for OAuth {
+    fn traits(&self) -> Traits {
+        let attended = matches!(self.flow, Flow::RefreshToken | Flow::AuthorizationCode { .. } | Flow::DeviceCode);
+        Traits { attended, seed: self.refresh_token.clone().map(|token| Kept::one(REFRESH_TOKEN, token)), ..Traits::default() }
+    }
+
+    async fn log_in(&self) -> Result<Grant, Failure> {
+        let grant_type = |name: &'static str| ("grant_type", name.as_bytes());
+        let fields = match &self.flow {
+            Flow::ClientCredentials => vec![grant_type("client_credentials")],
+            Flow::Password { username, password } => {
+                vec![grant_type("password"), ("username", username.expose()), ("password", password.expose())]
+            }
+            Flow::JwtBearer(_) => vec![grant_type("urn:ietf:params:oauth:grant-type:jwt-bearer")],
+            Flow::TokenExchange { subject_token, subject_token_type } => vec![
+                grant_type("urn:ietf:params:oauth:grant-type:token-exchange"),
+                ("subject_token", subject_token.expose()),
+                ("subject_token_type", subject_token_type.as_bytes()),
+            ],
+            Flow::RefreshToken | Flow::AuthorizationCode { .. } | Flow::DeviceCode => {
+                return Err(Failure::new(Cause::NeedsLogin, format!("nobody is signed in; {}", self.remedy())));
+            }
+        };
+        let mut grant = self.token(fields, true, LOGIN_TIMEOUT).await?;
+        // Where the grant can simply be repeated, a refresh token is only one more thing to lose.
+        grant.refresh.take_if(|_| matches!(self.flow, Flow::ClientCredentials | Flow::JwtBearer(_)));
+        Ok(grant)
+    }
+
+    async fn refresh(&self, with: &Kept) -> Result<Grant, Failure> {
+        let token = with.get(REFRESH_TOKEN).map_or(&[][..], Secret::expose);
+        let fields = vec![("grant_type", REFRESH_TOKEN.as_bytes()), (REFRESH_TOKEN, token)];
+        match self.token(fields, matches!(self.flow, Flow::RefreshToken), REFRESH_TIMEOUT).await {
+            Ok(mut grant) => {
+                // A server that does not rotate sends no new one.
+                grant.refresh.get_or_insert_with(|| super::login::Issued { values: with.clone(), ..Default::default() });
+                Ok(grant)
+            }
+            Err(failure) if failure.cause == Cause::Refused && self.traits().attended && !failure.detail.contains("_client") => {
+                Err(Failure { detail: format!("{}; {}", failure.detail, self.remedy()), ..failure })
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+}

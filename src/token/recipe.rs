@@ -1,0 +1,190 @@
+//! Runs a recipe's `login`, `refresh` and `logout` steps.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::header::{ACCEPT, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Response};
+
+use super::login::{Issued, LOGIN_TIMEOUT, REFRESH_TIMEOUT};
+use super::refusal::refusal;
+use super::{Failure, Grant, Login, Traits, expiry};
+use crate::draws::Draws;
+use crate::kept::Kept;
+use crate::message::{FORM, Outgoing};
+use crate::needles::Needles;
+use crate::recipe::{Lifetime, Recipe, Step, StepBody};
+use crate::sensitive::Secret;
+use crate::sign::recipe::{RecipeSigner, Values};
+use crate::sign::{Attempt, Signer};
+use crate::telemetry::Cause;
+use crate::template::{Error, Eval, Expr, Inputs, Reads, Reply};
+use crate::upstream::{self, Spellings, Tls};
+use crate::url::Url;
+use crate::{escape, headers};
+
+/// Tokens taken from one reply.
+const MAX_BATCH: usize = 1000;
+
+pub struct RecipeLogin {
+    recipe: Arc<Recipe>,
+    signer: RecipeSigner,
+    tls: Tls,
+}
+
+/// One token as the steps build it up.
+#[derive(Clone, Default)]
+struct Session {
+    token: Issued,
+    refresh_lifetime: Option<Duration>,
+}
+
+impl RecipeLogin {
+    pub fn new(recipe: Arc<Recipe>, tls: Tls) -> Self {
+        Self { signer: RecipeSigner::new(recipe.clone()), recipe, tls }
+    }
+
+    /// Later steps see the first token of a batch, and what they keep is added to every one.
+    async fn run(&self, steps: &[Step], known: &Kept, timeout: Duration) -> Result<Grant, Failure> {
+        let mut sessions = vec![Session { token: Issued { values: known.clone(), ..Issued::default() }, ..Session::default() }];
+        for (index, step) in steps.iter().enumerate() {
+            sessions = self.step(step, &sessions, known, timeout).await.map_err(|failure| {
+                let place = if steps.len() > 1 { format!("step {}: ", index + 1) } else { String::new() };
+                let detail = Needles::new(sessions[0].token.values.secrets()).scrub(&failure.detail);
+                Failure { detail: place + &detail, maybe_spent: failure.maybe_spent || index > 0, ..failure }
+            })?;
+        }
+        let refresh = (!self.recipe.refresh.is_empty())
+            .then(|| Issued { values: sessions[0].token.values.clone(), lifetime: sessions[0].refresh_lifetime, uses: None });
+        Ok(Grant { tokens: sessions.into_iter().map(|session| session.token).collect(), refresh })
+    }
+
+    async fn step(&self, step: &Step, sessions: &[Session], known: &Kept, timeout: Duration) -> Result<Vec<Session>, Failure> {
+        let unusable = |cause: String| Failure::new(Cause::Config, format!("the call cannot be made: {cause}"));
+        let (draws, kept) = (Draws::default(), &sessions[0].token.values);
+        let url = self.eval(Inputs { token: Some(kept), ..Inputs::new(&draws) }).value(&step.url).and_then(|url| url.text());
+        let url = url.map_err(|error| error.to_string()).and_then(|url| Url::parse(&url)).map_err(unusable)?;
+        let request = self.request(step, &url, &draws, kept).map_err(|error| unusable(error.to_string()))?;
+        let signer_names = [&self.recipe.prepare, &self.recipe.place].into_iter().filter(|_| step.signed);
+        let names = signer_names.chain([&step.place]).flat_map(|placing| &placing.headers);
+        let spellings = Spellings::new(names.map(|header| header.spelling.as_str()));
+        let response = upstream::fetch(request.clone(), &self.tls, &spellings, timeout).await?;
+        self.read(step, Inputs { request: Some(&request), ..Inputs::new(&draws) }, &response, sessions, known)
+    }
+
+    fn request<'a>(&self, step: &Step, url: &'a Url, draws: &Draws, kept: &Kept) -> Result<Outgoing<'a>, Error> {
+        let eval = self.eval(Inputs { token: Some(kept), ..Inputs::new(draws) });
+        let (media, body) = match &step.body {
+            StepBody::None => (None, Vec::new()),
+            StepBody::Raw(raw) => (None, eval.bytes(raw)?),
+            StepBody::Json(json) => (Some("application/json"), json.render(&eval)?.to_string().into_bytes()),
+            StepBody::Form(fields) => {
+                let pairs: Result<Vec<_>, Error> = fields.iter().map(|(name, value)| Ok(escape::pair(name, &eval.bytes(value)?))).collect();
+                (Some(FORM), pairs?.join("&").into_bytes())
+            }
+        };
+        let mut headers = HeaderMap::new();
+        headers.insert(ACCEPT, HeaderValue::from_static("application/json, */*;q=0.8"));
+        headers.extend(media.map(|media| (CONTENT_TYPE, HeaderValue::from_static(media))));
+        let mut request = Outgoing { method: step.method.clone(), origin: &url.origin, target: url.target.clone(), headers, body: None };
+        request.set_body(body.into());
+        Values::of(&step.place, &eval)?.put(&mut request)?;
+        if step.signed {
+            self.signer.sign(&mut request, &mut Attempt::new(draws, Some(kept))).map_err(|error| error.to_string())?;
+        }
+        Ok(request)
+    }
+
+    fn read(&self, step: &Step, inputs: Inputs<'_>, response: &Response<Bytes>, sessions: &[Session], known: &Kept) -> Result<Vec<Session>, Failure> {
+        let reply = Reply::new(response.status(), response.headers(), Some(response.body()));
+        let json = || reply.json().ok().flatten();
+        let refused = |lack: &str| refusal(reply.status, reply.headers, json(), lack);
+        if !reply.status.is_success() {
+            return Err(refused(""));
+        }
+        let checked = Inputs { reply: Some(&reply), token: Some(&sessions[0].token.values), ..inputs };
+        if step.verify.as_ref().is_some_and(|test| !self.eval(checked).holds(test).unwrap_or(false)) {
+            return Err(refused("it failed the recipe's `verify` test, and was thrown away"));
+        }
+        let keep = |session: &Session, reply: &Reply<'_>| {
+            self.keep(step, Inputs { reply: Some(reply), ..inputs }, session, known).map_err(|error| refused(&error.to_string()))
+        };
+        let Some(each) = &step.each else { return sessions.iter().map(|session| keep(session, &reply)).collect() };
+        let parts = json().map(|json| each.query(json).all()).filter(|parts| !parts.is_empty());
+        let parts = parts.ok_or_else(|| refused("`each` matched nothing in it"))?;
+        parts.into_iter().take(MAX_BATCH).map(|part| keep(&sessions[0], &reply.narrowed(part.clone()))).collect()
+    }
+
+    fn keep(&self, step: &Step, inputs: Inputs<'_>, session: &Session, known: &Kept) -> Result<Session, Error> {
+        let eval = self.eval(Inputs { token: Some(&session.token.values), ..inputs });
+        let mut next = session.clone();
+        for (name, value) in &step.keep {
+            let absent = || Error::Missing(format!("a value for `{name}`"));
+            match eval.bytes(value).and_then(|bytes| if bytes.is_empty() && self.is_sent(name) { Err(absent()) } else { Ok(bytes) }) {
+                Err(Error::Missing(_)) if known.get(name).is_some() && !self.is_sent(name) => {}
+                bytes => next.token.values.set(name, Secret::new(bytes?)),
+            }
+        }
+        // A token that can go in no header must fail here, not on every request.
+        let sending = self.eval(Inputs { token: Some(&next.token.values), ..Inputs::new(inputs.draws) });
+        for piece in self.recipe.place.headers.iter().flat_map(|header| header.value.pieces()).filter(|piece| piece.reads() == Reads::TOKEN) {
+            if sending.bytes(piece).is_ok_and(|bytes| headers::secret_value(bytes).is_err()) {
+                return Err(Error::Failed("the token in it cannot go in a header".into()));
+            }
+        }
+        let headers = inputs.reply.map(|reply| reply.headers.clone()).unwrap_or_default();
+        let lifetime = |lifetime: &Lifetime| -> Result<Option<Duration>, Error> {
+            Ok(match lifetime {
+                Lifetime::In(seconds) => expiry::from_seconds(&eval.value(seconds)?.text()?, &headers)?,
+                Lifetime::At(time) => Some(expiry::from_time(&eval.value(time)?.text()?, &headers)?),
+            })
+        };
+        // A token is not thrown away for lacking an expiry: it then lasts until it is rejected.
+        match step.expires.as_ref().map(lifetime) {
+            None | Some(Err(Error::Missing(_))) => {}
+            Some(found) => next.token.lifetime = found?,
+        }
+        next.refresh_lifetime = step.refresh_expires.as_ref().and_then(|end| lifetime(end).ok()?).or(next.refresh_lifetime);
+        if let Some(uses) = &step.uses {
+            let uses = u64::try_from(eval.value(uses)?.int()?).ok().filter(|uses| *uses > 0);
+            next.token.uses = Some(uses.ok_or_else(|| Error::Failed("`uses` is less than 1".into()))?);
+        }
+        Ok(next)
+    }
+
+    /// Whether requests carry this kept value, so that a reply without it has brought no new token.
+    fn is_sent(&self, name: &str) -> bool {
+        let (draws, mut only) = (Draws::default(), Kept::default());
+        only.set(name, Secret::new("\u{1}"));
+        let eval = self.eval(Inputs { token: Some(&only), ..Inputs::new(&draws) });
+        let pieces = self.recipe.place.templates().flat_map(Expr::pieces);
+        pieces.filter(|piece| piece.reads() == Reads::TOKEN).any(|piece| eval.bytes(piece).is_ok_and(|bytes| !bytes.is_empty()))
+    }
+
+    fn eval<'a>(&self, inputs: Inputs<'a>) -> Eval<'a> {
+        Eval::new(inputs, self.recipe.slots)
+    }
+}
+
+#[async_trait]
+impl Login for RecipeLogin {
+    fn traits(&self) -> Traits {
+        let Recipe { login, refresh, logout, login_rate, .. } = &*self.recipe;
+        let counted = login.iter().chain(refresh).any(|step| step.uses.is_some());
+        Traits { counted, logs_out: !logout.is_empty(), rate: *login_rate, ..Traits::default() }
+    }
+
+    async fn log_in(&self) -> Result<Grant, Failure> {
+        self.run(&self.recipe.login, &Kept::default(), LOGIN_TIMEOUT).await
+    }
+
+    async fn refresh(&self, with: &Kept) -> Result<Grant, Failure> {
+        self.run(&self.recipe.refresh, with, REFRESH_TIMEOUT).await
+    }
+
+    async fn log_out(&self, token: &Kept) -> Result<(), Failure> {
+        self.run(&self.recipe.logout, token, LOGIN_TIMEOUT).await.map(drop)
+    }
+}

@@ -1,0 +1,101 @@
+//! What is stored for one credential. These names and meanings are format 1, and are kept for good.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::login::{Grant, Issued};
+use crate::clock::{self, Moment};
+use crate::config::Rate;
+use crate::kept::Kept;
+
+/// Times are Unix milliseconds.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Record {
+    /// Of two records, the higher is the newer. It follows the clock, so that it rises even over a lost record.
+    pub generation: i64,
+    pub tokens: Vec<Stored>,
+    pub refresh: Option<Stored>,
+    pub doubt: Option<Doubt>,
+    /// When recent calls were made, for `login_rate`.
+    pub calls: Vec<i64>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Stored {
+    pub values: Kept,
+    pub issued: i64,
+    pub expires: Option<i64>,
+    #[serde(skip)]
+    pub uses: Option<u64>,
+}
+
+/// Why the refresh token may no longer work.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Doubt {
+    /// The renewer with this id is presenting it, or died doing so.
+    Presented(u32),
+    /// It was presented, and no usable answer came.
+    Unanswered,
+    Refused,
+}
+
+impl Record {
+    /// Takes in what a call that began at `began` was granted.
+    pub fn accept(&mut self, grant: Grant, began: Moment) {
+        let now = Moment::now();
+        // Whichever clock saw more time pass is believed, so a jump during the call cannot lengthen a life.
+        let took = clock::between(began.wall, now.wall).max(now.steady - began.steady);
+        let issued = now.wall.as_millisecond() - millis(took) - 1;
+        let stored = |Issued { values, lifetime, uses }| {
+            Stored { values, issued, expires: lifetime.map(|lifetime| issued.saturating_add(millis(lifetime))), uses }
+        };
+        self.tokens = grant.tokens.into_iter().map(stored).collect();
+        self.rotate(grant.refresh.map(stored), began);
+    }
+
+    pub fn rotate(&mut self, refresh: Option<Stored>, began: Moment) {
+        (self.refresh, self.doubt) = (refresh, None);
+        self.generation = began.wall.as_millisecond().max(self.generation.saturating_add(1));
+    }
+
+    /// Counts a call against `login_rate`, or says how long it must wait.
+    pub fn admit(&mut self, rate: Rate) -> Result<(), Duration> {
+        let now = clock::wall().as_millisecond();
+        // A little longer than the server's window, since calls take varying times to reach it.
+        let window = millis(rate.window + rate.window / 50);
+        self.calls.iter_mut().for_each(|call| *call = now.min(*call));
+        self.calls.retain(|call| now.saturating_sub(*call) < window);
+        self.calls.sort_unstable();
+        if let Some(oldest) = self.calls.len().checked_sub(rate.count.get() as usize) {
+            return Err(Duration::from_millis((self.calls[oldest] + window - now) as u64));
+        }
+        self.calls.push(now);
+        Ok(())
+    }
+}
+
+impl Stored {
+    pub fn without_expiry(values: Kept) -> Self {
+        Self { values, issued: clock::wall().as_millisecond(), expires: None, uses: None }
+    }
+
+    pub fn lifetime(&self) -> Option<Duration> {
+        Some(Duration::from_millis(self.expires?.saturating_sub(self.issued).max(0) as u64))
+    }
+
+    /// The moment at which this share of its life has passed; `now`, if that was earlier.
+    pub fn moment(&self, share: f64, now: Moment) -> Option<Moment> {
+        let age = Duration::from_millis(now.wall.as_millisecond().saturating_sub(self.issued).max(0) as u64);
+        Some(now.plus(self.lifetime()?.mul_f64(share).saturating_sub(age)))
+    }
+
+    pub fn expired(&self, now: Moment) -> bool {
+        self.moment(1.0, now).is_some_and(|end| end.passed(now))
+    }
+}
+
+fn millis(span: Duration) -> i64 {
+    span.as_millis().try_into().unwrap_or(i64::MAX)
+}
