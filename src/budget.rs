@@ -33,7 +33,15 @@ impl Budget {
 impl Share {
     /// Takes `bytes` more, unless that would overspend the budget.
     pub fn grow(&mut self, bytes: usize) -> bool {
-        let limit = self.budget.limit.load(Relaxed);
+        self.grow_within(bytes, self.budget.limit.load(Relaxed))
+    }
+
+    /// As [`Share::grow`], for bytes that are only nice to have, which leave half of the budget alone.
+    pub fn grow_if_spare(&mut self, bytes: usize) -> bool {
+        self.grow_within(bytes, self.budget.limit.load(Relaxed) / 2)
+    }
+
+    fn grow_within(&mut self, bytes: usize, limit: usize) -> bool {
         let within = |used: usize| used.checked_add(bytes).filter(|total| *total <= limit);
         let granted = self.budget.used.fetch_update(Relaxed, Relaxed, within).is_ok();
         if granted {

@@ -2,9 +2,6 @@
 
 use http::header::{self, HeaderName, HeaderValue};
 
-pub const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
-pub const PROXY_CONNECTION: HeaderName = HeaderName::from_static("proxy-connection");
-
 /// Whether a header describes one connection, and so stops at a proxy.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(

@@ -1,21 +1,31 @@
-//! credlane, an authenticating proxy.
-#![allow(dead_code, unused_imports)]
+//! credlane, an authenticating proxy. The product is the `credlane` program; the library only starts and stops one.
+//!
+//! ```no_run
+//! let proxy = credlane::Proxy::start("credlane.toml")?;
+//! println!("listening on {:?}", proxy.address());
+//! proxy.stop();
+//! # Ok::<(), credlane::Error>(())
+//! ```
 
 mod admin;
 mod budget;
+mod cli;
 mod clock;
 mod config;
 mod crypto;
 mod draws;
 mod escape;
+mod headers;
 mod kept;
 mod message;
 mod needles;
 mod notes;
 mod proxy;
+mod recipe;
 mod routes;
 mod secret;
 mod sensitive;
+mod server;
 mod sign;
 mod suggest;
 mod telemetry;
@@ -24,3 +34,8 @@ mod token;
 mod traces;
 mod upstream;
 mod url;
+
+/// For the binary alone; not a part of the library's interface.
+#[doc(hidden)]
+pub use self::cli::main;
+pub use self::server::{Error, Proxy};

@@ -15,7 +15,13 @@ pub fn nearest<'a>(wrong: &str, valid: &[&'a str]) -> Option<&'a str> {
     }
     let wrong = wrong.to_ascii_lowercase();
     let scored = valid.iter().map(|name| (strsim::osa_distance(&wrong, &name.to_ascii_lowercase()), *name));
-    let close = scored.filter(|(distance, _)| *distance <= wrong.len().div_ceil(3)).min_by_key(|(distance, _)| *distance);
-    let related = || valid.iter().copied().find(|name| name.len().min(wrong.len()) >= 4 && (name.contains(&wrong) || wrong.contains(name)));
+    let close =
+        scored.filter(|(distance, _)| *distance <= wrong.len().div_ceil(3)).min_by_key(|(distance, _)| *distance);
+    let related = || {
+        valid
+            .iter()
+            .copied()
+            .find(|name| name.len().min(wrong.len()) >= 4 && (name.contains(&wrong) || wrong.contains(name)))
+    };
     close.map(|(_, name)| name).or_else(related)
 }

@@ -49,7 +49,8 @@ impl Document {
 
     /// The entries of `routes`, `credentials` or `recipes`, from all files.
     pub fn section<'a>(&'a self, name: &str, mistakes: &'a Mistakes) -> Vec<Item<'a>> {
-        let tables = std::iter::once(&self.main).chain(&self.included).filter_map(|node| Item { node, mistakes }.get(name));
+        let tables =
+            std::iter::once(&self.main).chain(&self.included).filter_map(|node| Item { node, mistakes }.get(name));
         let mut first = HashMap::new();
         let unique = |entry: &Item<'a>| {
             let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
@@ -66,7 +67,8 @@ impl Document {
 }
 
 fn text_of(path: &Path, files: &Files) -> Result<String, String> {
-    let text = decode(files.read(path)?.expose()).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
+    let text =
+        decode(files.read(path)?.expose()).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
     // An editor that rewrites a file in place leaves it empty for a moment.
     if text.trim().is_empty() { Err(format!("{} is empty", path.display())) } else { Ok(text) }
 }

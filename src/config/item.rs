@@ -115,7 +115,11 @@ impl<'a> Item<'a> {
 
     pub fn positive_duration(self) -> Option<Duration> {
         let duration = self.duration()?;
-        if duration.is_zero() { self.fail(format!("`{}` must be longer than zero", self.name())) } else { Some(duration) }
+        if duration.is_zero() {
+            self.fail(format!("`{}` must be longer than zero", self.name()))
+        } else {
+            Some(duration)
+        }
     }
 
     pub fn size(self) -> Option<usize> {

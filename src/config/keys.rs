@@ -163,8 +163,10 @@ pub const TYPES: &[(&str, &str, &[Key])] = &[
     ("digest", "HTTP Digest (RFC 7616)", PASSWORD),
 ];
 
-const PASSWORD: &[Key] = &[TYPE, need("username", Setting, "The user's name"), need("password", Setting, "The password")];
-const NAMED: &[Key] = &[TYPE, need("name", Setting, "The header's or parameter's name"), need("value", Setting, "Its value")];
+const PASSWORD: &[Key] =
+    &[TYPE, need("username", Setting, "The user's name"), need("password", Setting, "The password")];
+const NAMED: &[Key] =
+    &[TYPE, need("name", Setting, "The header's or parameter's name"), need("value", Setting, "Its value")];
 const JWT_TYPE: &[Key] = &[
     TYPE,
     need("algorithm", Setting, JWT_ALGORITHM),
@@ -177,7 +179,11 @@ const OAUTH2: &[Key] = &[
     TYPE,
     key("token_url", Setting, "The token endpoint"),
     key("issuer", Setting, "The issuer, whose endpoints are discovered"),
-    key("grant", Setting, "client_credentials (the default), refresh_token, password, jwt_bearer, token_exchange, authorization_code or device_code"),
+    key(
+        "grant",
+        Setting,
+        "client_credentials (the default), refresh_token, password, jwt_bearer, token_exchange, authorization_code or device_code",
+    ),
     key("client_id", Setting, "The client's id"),
     key("client_secret", Setting, "The client's secret"),
     key("client_auth", Setting, "basic (the default), basic_raw, body, private_key_jwt, tls or none"),

@@ -4,12 +4,62 @@
 //! a key that is known to be harmless.
 
 const HARMLESS: &[&str] = &[
-    "access", "address", "algorithm", "allow", "allow_anonymous", "auth", "buffered", "ca", "ca_dir", "callers", "cert",
-    "client_auth", "components", "connections", "delay", "deny", "dir", "each", "env", "field", "file", "format", "grant",
-    "host", "hosts", "idle", "include", "issuer", "lifetime", "listen", "login_rate", "max_body", "method", "name",
-    "origins", "pass", "path", "payload", "probe", "protocol", "rate_limit", "raw", "redact_body", "region",
-    "remove_headers", "remove_query", "scope", "serial", "service", "signed", "timeout", "token_url", "type", "upstream",
-    "vault", "workers",
+    "access",
+    "address",
+    "algorithm",
+    "allow",
+    "allow_anonymous",
+    "auth",
+    "buffered",
+    "ca",
+    "ca_dir",
+    "callers",
+    "cert",
+    "client_auth",
+    "components",
+    "connections",
+    "delay",
+    "deny",
+    "dir",
+    "each",
+    "env",
+    "field",
+    "file",
+    "format",
+    "grant",
+    "host",
+    "hosts",
+    "idle",
+    "include",
+    "issuer",
+    "lifetime",
+    "listen",
+    "login_rate",
+    "max_body",
+    "method",
+    "name",
+    "origins",
+    "pass",
+    "path",
+    "payload",
+    "probe",
+    "protocol",
+    "rate_limit",
+    "raw",
+    "redact_body",
+    "region",
+    "remove_headers",
+    "remove_query",
+    "scope",
+    "serial",
+    "service",
+    "signed",
+    "timeout",
+    "token_url",
+    "type",
+    "upstream",
+    "vault",
+    "workers",
 ];
 
 /// The same length in bytes, with the same line ends.
@@ -41,7 +91,12 @@ pub fn masked(text: &str) -> String {
                 let length = key_length(rest);
                 let after = rest[length..].strip_prefix('=').map(|value| value.trim_start_matches([' ', '\t']));
                 // Base64 padding looks like the `=` after a key, but no value follows it.
-                if (depth > 0 || key.is_empty()) && after.is_some_and(|value| !value.is_empty() && !value.starts_with(['=', '\n', '"']) || value.starts_with('"') && !value.starts_with("\"\n")) {
+                if (depth > 0 || key.is_empty())
+                    && after.is_some_and(|value| {
+                        !value.is_empty() && !value.starts_with(['=', '\n', '"'])
+                            || value.starts_with('"') && !value.starts_with("\"\n")
+                    })
+                {
                     key = &rest[..length];
                     out.push_str(&rest[..=length]);
                     continue;
@@ -50,8 +105,14 @@ pub fn masked(text: &str) -> String {
                 if shown(table, key, value) {
                     out.push_str(value);
                 } else {
-                    let quote = |at: usize, byte: u8| matches!(byte, b'"' | b'\'') && (at == 0 || at + 1 == value.len());
-                    out.extend(value.bytes().enumerate().map(|(at, byte)| if byte == b'\n' || quote(at, byte) { byte as char } else { '*' }));
+                    let quote =
+                        |at: usize, byte: u8| matches!(byte, b'"' | b'\'') && (at == 0 || at + 1 == value.len());
+                    out.extend(
+                        value
+                            .bytes()
+                            .enumerate()
+                            .map(|(at, byte)| if byte == b'\n' || quote(at, byte) { byte as char } else { '*' }),
+                    );
                 }
             }
         }
@@ -66,7 +127,8 @@ fn shown(table: &str, key: &str, value: &str) -> bool {
     let whole = !value.starts_with(['"', '\'']) || value.len() > 1 && value.ends_with(['"', '\'']);
     let template = value.contains("{{") && (under("recipes") || under("claims") || under("env"));
     let param_type = under("recipes") && matches!(value.trim_matches('"'), "text" | "secret" | "int" | "duration");
-    let harmless = HARMLESS.contains(&last) && !value.contains(['@', '?', '=']) && !under("headers") && !under("params");
+    let harmless =
+        HARMLESS.contains(&last) && !value.contains(['@', '?', '=']) && !under("headers") && !under("params");
     whole && (template || param_type || harmless)
 }
 
@@ -141,7 +203,8 @@ mod tests {
 
     #[test]
     fn keys_harmless_values_and_templates_are_shown() {
-        let text = "[recipes.a]\nlet.b = \"{{ c }}\"\n[routes.\"d e\"]\nauth = { type = \"bearer\", token = { env = \"F\" } }";
+        let text =
+            "[recipes.a]\nlet.b = \"{{ c }}\"\n[routes.\"d e\"]\nauth = { type = \"bearer\", token = { env = \"F\" } }";
         assert_eq!(masked(text), text);
     }
 

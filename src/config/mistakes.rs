@@ -44,7 +44,8 @@ impl Mistakes {
         self.count.set(self.count.get() + 1);
         let mut found = self.found.borrow_mut();
         // A recipe is compiled once for each credential that uses it.
-        let repeated = found.iter().any(|earlier| earlier.message == mistake.message && earlier.position() == mistake.position());
+        let repeated =
+            found.iter().any(|earlier| earlier.message == mistake.message && earlier.position() == mistake.position());
         if !repeated && found.len() <= MAX_SHOWN {
             found.push(mistake);
         }
@@ -68,7 +69,8 @@ impl Mistakes {
         }
         found.sort_by(|a, b| a.position().cmp(&b.position()));
         let mut shown: Option<(Arc<File>, String)> = None;
-        let mut messages: Vec<String> = found.iter().take(MAX_SHOWN).map(|mistake| mistake.render(&mut shown)).collect();
+        let mut messages: Vec<String> =
+            found.iter().take(MAX_SHOWN).map(|mistake| mistake.render(&mut shown)).collect();
         if found.len() > MAX_SHOWN {
             messages.push(format!("error: there are more mistakes than these {MAX_SHOWN}"));
         }
@@ -89,7 +91,8 @@ impl Mistake {
             let text = &shown.get_or_insert_with(|| (file.clone(), masked(&file.text))).1;
             let at = text.floor_char_boundary(span.start);
             let start = text[..at].rfind('\n').map_or(0, |end| end + 1);
-            let end = text[at..].find('\n').map_or(text.len(), |end| at + end).min(text.floor_char_boundary(at + CONTEXT));
+            let end =
+                text[at..].find('\n').map_or(text.len(), |end| at + end).min(text.floor_char_boundary(at + CONTEXT));
             let end = at + text[at..end].trim_end().len();
             let span = at - start..text.floor_char_boundary(span.end.clamp(at, end)) - start;
             let snippet = Snippet::source(&text[start..end])

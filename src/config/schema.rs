@@ -11,11 +11,13 @@ pub fn schema(recipes: &[(&str, Vec<Param>)]) -> Value {
     let setting = json!({ "anyOf": [{ "type": ["string", "integer", "boolean"] }, table(keys::SOURCE)] });
     let mut types: Vec<(&str, Value)> = keys::TYPES.iter().map(|(name, _, keys)| (*name, table(keys))).collect();
     for (name, params) in recipes {
-        let params = params.iter().map(|(name, about, required)| (name.as_str(), &Kind::Setting, about.as_str(), *required));
+        let params =
+            params.iter().map(|(name, about, required)| (name.as_str(), &Kind::Setting, about.as_str(), *required));
         types.push((name, object(std::iter::once(("type", &Kind::Text, "", true)).chain(params))));
     }
     let names: Vec<&str> = types.iter().map(|(name, _)| *name).collect();
-    let when = |(name, then): &(&str, Value)| json!({ "if": { "properties": { "type": { "const": name } } }, "then": then });
+    let when =
+        |(name, then): &(&str, Value)| json!({ "if": { "properties": { "type": { "const": name } } }, "then": then });
     let credential = json!({
         "type": "object",
         "required": ["type"],

@@ -52,7 +52,13 @@ impl Node {
         errors.is_empty().then(|| Self::convert("", 0..0, &root, &file, mistakes))
     }
 
-    fn convert(name: &str, key_span: Range<usize>, from: &Spanned<DeValue<'_>>, file: &Arc<File>, mistakes: &Mistakes) -> Self {
+    fn convert(
+        name: &str,
+        key_span: Range<usize>,
+        from: &Spanned<DeValue<'_>>,
+        file: &Arc<File>,
+        mistakes: &Mistakes,
+    ) -> Self {
         let span = from.span();
         let out_of_range = || {
             mistakes.add(file, span.clone(), "this number is too large; put it in quotes".into(), None);
@@ -60,7 +66,9 @@ impl Node {
         };
         let value = match from.get_ref() {
             DeValue::String(text) => Value::Text(text.to_string()),
-            DeValue::Integer(int) => i64::from_str_radix(int.as_str(), int.radix()).map_or_else(|_| out_of_range(), Value::Int),
+            DeValue::Integer(int) => {
+                i64::from_str_radix(int.as_str(), int.radix()).map_or_else(|_| out_of_range(), Value::Int)
+            }
             DeValue::Float(float) => float.as_str().parse().map_or_else(|_| out_of_range(), Value::Float),
             DeValue::Boolean(yes) => Value::Bool(*yes),
             DeValue::Datetime(time) => Value::Text(time.to_string()),
@@ -68,7 +76,10 @@ impl Node {
                 Value::List(items.iter().map(|item| Self::convert(name, item.span(), item, file, mistakes)).collect())
             }
             DeValue::Table(table) => Value::Table(
-                table.iter().map(|(key, item)| Self::convert(key.get_ref(), key.span(), item, file, mistakes)).collect(),
+                table
+                    .iter()
+                    .map(|(key, item)| Self::convert(key.get_ref(), key.span(), item, file, mistakes))
+                    .collect(),
             ),
         };
         Self { name: name.to_owned(), value, file: file.clone(), key_span, span }
@@ -83,7 +94,8 @@ impl Node {
             Value::Bool(yes) => yes.to_string(),
             Value::List(items) => format!("[{}]", items.iter().map(Self::canonical).collect::<Vec<_>>().join(",")),
             Value::Table(items) => {
-                let mut entries: Vec<_> = items.iter().map(|item| format!("{}={}", item.name, item.canonical())).collect();
+                let mut entries: Vec<_> =
+                    items.iter().map(|item| format!("{}={}", item.name, item.canonical())).collect();
                 entries.sort();
                 format!("{{{}}}", entries.join(","))
             }

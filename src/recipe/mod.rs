@@ -33,7 +33,8 @@ pub struct Recipe {
 impl Recipe {
     pub fn compile(fields: Fields<'_>, scope: &mut Scope<'_>) -> Self {
         let mut recipe = Self::compile_request(fields, scope);
-        let mut steps = |name: &str| fields.list(name).into_iter().filter_map(|step| Step::compile(step, scope)).collect();
+        let mut steps =
+            |name: &str| fields.list(name).into_iter().filter_map(|step| Step::compile(step, scope)).collect();
         (recipe.login, recipe.refresh, recipe.logout) = (steps("login"), steps("refresh"), steps("logout"));
         if fields.list("login").is_empty() {
             for item in ["refresh", "logout", "login_rate"].into_iter().filter_map(|name| fields.get(name)) {

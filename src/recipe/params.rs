@@ -20,7 +20,8 @@ enum Kind {
     Duration,
 }
 
-const KINDS: &[(&str, Kind)] = &[("text", Kind::Text), ("secret", Kind::Secret), ("int", Kind::Int), ("duration", Kind::Duration)];
+const KINDS: &[(&str, Kind)] =
+    &[("text", Kind::Text), ("secret", Kind::Secret), ("int", Kind::Int), ("duration", Kind::Duration)];
 
 pub fn params_of(recipe: Fields<'_>) -> Vec<Param<'_>> {
     recipe.entries("params").into_iter().map(Param::declared).collect()

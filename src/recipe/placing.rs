@@ -42,7 +42,9 @@ impl Placing {
 
     pub fn templates(&self) -> impl Iterator<Item = &Expr> {
         let headers = self.headers.iter().map(|header| &header.value);
-        headers.chain(self.query.iter().map(|(_, value)| value)).chain(self.body.iter().flat_map(|(_, json)| json.templates()))
+        headers
+            .chain(self.query.iter().map(|(_, value)| value))
+            .chain(self.body.iter().flat_map(|(_, json)| json.templates()))
     }
 }
 

@@ -55,7 +55,8 @@ impl<'a> Scope<'a> {
 
     fn declare(&mut self, item: Item<'a>, binding: Binding<'a>) {
         let name = item.name();
-        let valid = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') && !name.starts_with(|c: char| c.is_ascii_digit());
+        let valid = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+            && !name.starts_with(|c: char| c.is_ascii_digit());
         if !valid || ["", "and", "or", "not", "true", "false"].contains(&name) {
             item.fail_key::<()>("a template cannot use this name", Some("use letters, digits and `_`".into()));
         } else if self.names.len() >= 1024 {
@@ -100,7 +101,9 @@ impl<'a> Scope<'a> {
     /// A JWT's header or claims.
     pub fn json_object(&mut self, item: Option<Item<'_>>, unavailable: Reads) -> Json {
         let entries = item.map(Item::entries).unwrap_or_default();
-        Json::Object(entries.into_iter().map(|entry| (entry.name().to_owned(), self.json(entry, unavailable))).collect())
+        Json::Object(
+            entries.into_iter().map(|entry| (entry.name().to_owned(), self.json(entry, unavailable))).collect(),
+        )
     }
 
     /// Every `let` and JWT, compiled.
@@ -140,7 +143,9 @@ impl<'a> Scope<'a> {
     fn json_with(item: Item<'_>, compile: &mut dyn FnMut(Item<'_>) -> Option<Expr>) -> Json {
         match item.node.value {
             Written::Float(float) => Json::Literal(float.into()),
-            Written::List(_) => Json::List(item.list().into_iter().map(|item| Self::json_with(item, compile)).collect()),
+            Written::List(_) => {
+                Json::List(item.list().into_iter().map(|item| Self::json_with(item, compile)).collect())
+            }
             Written::Table(_) => {
                 let field = |entry: Item<'_>| (entry.name().to_owned(), Self::json_with(entry, compile));
                 Json::Object(item.entries().into_iter().map(field).collect())
@@ -152,18 +157,25 @@ impl<'a> Scope<'a> {
     fn jwt(&mut self, item: Item<'_>, depth: usize) -> Option<Expr> {
         let fields = item.fields(keys::JWT);
         let [header, claims] = ["header", "claims"].map(|name| {
-            let field = |entry: Item<'_>| (entry.name().to_owned(), Self::json_with(entry, &mut |text| self.compile(text, depth + 1)));
+            let field = |entry: Item<'_>| {
+                (entry.name().to_owned(), Self::json_with(entry, &mut |text| self.compile(text, depth + 1)))
+            };
             Json::Object(fields.entries(name).into_iter().map(field).collect())
         });
         let [algorithm, key] = ["algorithm", "key"].map(|name| {
             let item = fields.get(name)?;
             let expr = self.compile(item, depth + 1).filter(|expr| !expr.is_unknown())?;
             let bytes = expr.value().map(|value| value.bytes().into_owned());
-            Some((item, bytes.or_else(|| item.fail(format!("`{name}` must be known at load: a literal or a param")))?, expr))
+            Some((
+                item,
+                bytes.or_else(|| item.fail(format!("`{name}` must be known at load: a literal or a param")))?,
+                expr,
+            ))
         });
         let (item, name, expr) = algorithm?;
         let algorithm = Algorithm::parse(&String::from_utf8_lossy(&name));
-        let algorithm = algorithm.or_else(|| self.blame(&expr, item, format!("it must be one of {}", Algorithm::NAMES.join(", "))))?;
+        let algorithm = algorithm
+            .or_else(|| self.blame(&expr, item, format!("it must be one of {}", Algorithm::NAMES.join(", "))))?;
         let (item, bytes, expr) = key?;
         let key = SigningKey::new(algorithm, &bytes).map_or_else(|cause| self.blame(&expr, item, cause), Some)?;
         Some(Jwt { key, header, claims }.into_expr())

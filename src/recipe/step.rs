@@ -52,15 +52,28 @@ impl Step {
         });
         let mut after = |name: &str| scope.template(fields.get(name)?, Reads::NOTHING);
         let (verify, uses) = (after("verify"), after("uses"));
-        let [expires, refresh_expires] = [["expires_in", "expires_at"], ["refresh_expires_in", "refresh_expires_at"]].map(|names| {
-            fields.at_most_one(&names);
-            after(names[0]).map(Lifetime::In).or_else(|| after(names[1]).map(Lifetime::At))
-        });
+        let [expires, refresh_expires] = [["expires_in", "expires_at"], ["refresh_expires_in", "refresh_expires_at"]]
+            .map(|names| {
+                fields.at_most_one(&names);
+                after(names[0]).map(Lifetime::In).or_else(|| after(names[1]).map(Lifetime::At))
+            });
         let keep = named_templates(fields, "keep", scope, Reads::NOTHING);
         let each = fields.get("each").and_then(|path| path.parse(json_path));
         let (place, body) = (Placing::compile(fields, scope, BEFORE), body(fields, scope));
         let signed = fields.flag("signed").unwrap_or(false);
-        Some(Self { method: method?, url: url?, place, body, signed, verify, each, keep, uses, expires, refresh_expires })
+        Some(Self {
+            method: method?,
+            url: url?,
+            place,
+            body,
+            signed,
+            verify,
+            each,
+            keep,
+            uses,
+            expires,
+            refresh_expires,
+        })
     }
 }
 

@@ -1,4 +1,12 @@
-//! Where a value comes from.
+//! Where a value comes from, and when it has changed.
 
 mod command;
+mod remote;
+mod resolver;
+mod setting;
 mod vault;
+mod vault_settings;
+
+pub use self::remote::Remote;
+pub use self::resolver::Resolver;
+pub use self::setting::Setting;

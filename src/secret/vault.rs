@@ -59,6 +59,11 @@ impl Vault {
         Self { settings, session: Mutex::new(None) }
     }
 
+    /// Which server and namespace it reads from.
+    pub fn place(&self) -> String {
+        format!("{} {:?}", self.settings.address.origin, self.settings.namespace)
+    }
+
     /// All the fields of one version of a secret. It blocks, so it must not be called from async code.
     pub fn read(&self, path: &str) -> Result<Fields, String> {
         let (mut token, reused) = self.token(None)?;

@@ -77,10 +77,6 @@ impl Signer for Digest {
         Ok(())
     }
 
-    fn takes_challenges(&self) -> bool {
-        true
-    }
-
     /// A server that has restarted refuses its old nonce without calling it stale, just as it refuses a wrong
     /// password. So every challenge is worth an answer, and it is for the caller to answer only once a request.
     fn challenged(&self, status: StatusCode, headers: &HeaderMap) -> bool {

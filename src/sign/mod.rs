@@ -16,8 +16,8 @@ mod splice;
 use http::{HeaderMap, HeaderName, StatusCode};
 
 pub use self::attempt::Attempt;
-pub use crate::notes::Part;
 use crate::message::Outgoing;
+pub use crate::notes::Part;
 
 /// One way of authenticating a request.
 pub trait Signer: Send + Sync {
@@ -30,11 +30,6 @@ pub trait Signer: Send + Sync {
     }
 
     fn sign(&self, request: &mut Outgoing<'_>, attempt: &mut Attempt<'_>) -> Result<(), SignError>;
-
-    /// Whether [`Signer::challenged`] can ever say yes, so that a streamed body is worth keeping.
-    fn takes_challenges(&self) -> bool {
-        false
-    }
 
     /// Learns from a reply's head. Says whether signing the request again can now succeed.
     fn challenged(&self, _status: StatusCode, _headers: &HeaderMap) -> bool {
@@ -57,7 +52,10 @@ impl Places {
     /// Removes whatever a caller sent in these places, and its `Authorization`.
     pub fn clear(&self, request: &mut Outgoing<'_>) {
         request.headers.remove(http::header::AUTHORIZATION);
-        self.headers.iter().filter(|name| **name != http::header::AUTHORIZATION).for_each(|name| drop(request.headers.remove(name)));
+        self.headers
+            .iter()
+            .filter(|name| **name != http::header::AUTHORIZATION)
+            .for_each(|name| drop(request.headers.remove(name)));
         request.remove_query(&self.query);
     }
 }

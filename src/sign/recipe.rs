@@ -57,7 +57,9 @@ impl RecipeSigner {
         }
         if let Some(signed) = eval.signed.take() {
             // One that only the login can compute has no value here, and is left out.
-            for (name, parts) in self.recipe.named.iter().filter_map(|(name, value)| Some((name, eval.parts(value).ok()?))) {
+            for (name, parts) in
+                self.recipe.named.iter().filter_map(|(name, value)| Some((name, eval.parts(value).ok()?)))
+            {
                 attempt.note(name, false, || parts);
             }
             signed.into_inner().into_iter().for_each(|parts| attempt.note("message", true, || parts));

@@ -47,9 +47,9 @@ fn edit(request: &mut Outgoing<'_>, change: impl FnOnce(Syntax, &mut Vec<Cow<'_,
         json if json.ends_with("/json") || json.ends_with("+json") => Syntax::Json,
         _ => return Err("this credential adds fields to the body, so its Content-Type must be a form or JSON".into()),
     };
-    let (before, inside, after) = match syntax {
-        Syntax::Form => (&b""[..], &body[..], &b""[..]),
-        Syntax::Json if body.is_empty() => (&b"{"[..], &body[..], &b"}"[..]),
+    let [before, inside, after] = match syntax {
+        Syntax::Form => [&b""[..], &body, b""],
+        Syntax::Json if body.is_empty() => [&b"{"[..], &body, b"}"],
         Syntax::Json => open_object(&body)?,
     };
     let mut items = if inside.is_empty() { Vec::new() } else { syntax.split(inside) };
@@ -60,14 +60,14 @@ fn edit(request: &mut Outgoing<'_>, change: impl FnOnce(Syntax, &mut Vec<Cow<'_,
 }
 
 /// The object's opening brace, its members, and its closing brace with the space around it.
-fn open_object(body: &[u8]) -> Result<(&[u8], &[u8], &[u8]), String> {
+fn open_object(body: &[u8]) -> Result<[&[u8]; 3], String> {
     let valid = serde_json::from_slice::<serde::de::IgnoredAny>(body).is_ok();
     if !valid || !body.trim_ascii_start().starts_with(b"{") {
         return Err("this credential adds fields to the body, which is not a valid JSON object".into());
     }
     let start = body.len() - body.trim_ascii_start().len() + 1;
     let end = start + body[start..body.trim_ascii_end().len() - 1].trim_ascii_end().len();
-    Ok((&body[..start], &body[start..end], &body[end..]))
+    Ok([&body[..start], &body[start..end], &body[end..]])
 }
 
 impl Syntax {

@@ -116,16 +116,19 @@ fn special(name: &str, all: &[Expr]) -> Result<Expr, Mistake> {
         "json" => Expr::over(all, path(1, Some(argument(0)))?),
         "replace" => {
             let build = |pattern: &str| regex_lite::RegexBuilder::new(pattern).size_limit(1 << 20).build();
-            let regex = parsed(&all[1], |pattern| build(pattern).map_err(|error| format!("bad regular expression: {error}")))?;
+            let regex =
+                parsed(&all[1], |pattern| build(pattern).map_err(|error| format!("bad regular expression: {error}")))?;
             Expr::over(all, Op::Replace(argument(0), regex, argument(2)))
         }
         "sorted_params" => {
-            let words: Result<Vec<_>, _> = all[1..].iter().map(|word| parsed(word, |word| Ok(word.to_owned()))).collect();
+            let words: Result<Vec<_>, _> =
+                all[1..].iter().map(|word| parsed(word, |word| Ok(word.to_owned()))).collect();
             let style = ParamStyle::new(&words?).map_err(|cause| Mistake::new(0..0, cause))?;
             Expr::over(all, Op::Params(argument(0), style))
         }
         "canonical_headers" => {
-            let mut headers = Expr::over(all, Op::Headers(parsed(&all[1], |text| Ok(HeaderList::new(text)))?, argument(0)));
+            let mut headers =
+                Expr::over(all, Op::Headers(parsed(&all[1], |text| Ok(HeaderList::new(text)))?, argument(0)));
             headers.facts.reads = headers.facts.reads.and(Reads::REQUEST);
             headers
         }
@@ -167,7 +170,8 @@ fn random_size(text: &str) -> Result<usize, String> {
 }
 
 fn time_format(format: &str) -> Result<String, String> {
-    let tried = jiff::fmt::strtime::format(format, &jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(jiff::tz::TimeZone::UTC));
+    let tried =
+        jiff::fmt::strtime::format(format, &jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(jiff::tz::TimeZone::UTC));
     tried.map(|_| format.to_owned()).map_err(|error| format!("bad time format: {error}"))
 }
 

@@ -108,7 +108,10 @@ fn built_in(name: &str) -> Option<Expr> {
             let (scheme, slashes) = (built_in("request.scheme")?, Expr::constant("://".into()));
             Some(Expr::concat(vec![scheme, slashes, built_in("request.host")?, built_in("request.target")?]))
         }
-        _ => INPUTS.iter().find(|(known, ..)| *known == name).map(|(_, input, reads)| Expr::input(Op::Input(*input), *reads)),
+        _ => INPUTS
+            .iter()
+            .find(|(known, ..)| *known == name)
+            .map(|(_, input, reads)| Expr::input(Op::Input(*input), *reads)),
     }
 }
 

@@ -66,10 +66,16 @@ impl<'a> Eval<'a> {
                 let kept = self.inputs.token.and_then(|kept| kept.get(name));
                 kept.ok_or_else(|| Error::Missing(format!("`token.{name}`")))?.expose().into()
             }
-            Op::Format(format) => self.inputs.draws.now().to_zoned_datetime(jiff::tz::TimeZone::UTC).strftime(format).to_string().into(),
+            Op::Format(format) => {
+                self.inputs.draws.now().to_zoned_datetime(jiff::tz::TimeZone::UTC).strftime(format).to_string().into()
+            }
             Op::Random(kind) => self.inputs.draws.random(*kind).into(),
-            Op::ReplyHeader(name) => joined(self.reply()?.headers, name).ok_or_else(|| Error::Missing(format!("header `{name}`")))?,
-            Op::ReplyCookie(name) => self.reply()?.cookie(name).ok_or_else(|| Error::Missing(format!("cookie `{name}`")))?.into(),
+            Op::ReplyHeader(name) => {
+                joined(self.reply()?.headers, name).ok_or_else(|| Error::Missing(format!("header `{name}`")))?
+            }
+            Op::ReplyCookie(name) => {
+                self.reply()?.cookie(name).ok_or_else(|| Error::Missing(format!("cookie `{name}`")))?.into()
+            }
             Op::Json(None, path, written) => pick(self.reply()?.json()?, path, written)?,
             Op::Json(Some(text), path, written) => {
                 let json = serde_json::from_slice(&self.value(text)?.bytes());
@@ -94,7 +100,9 @@ impl<'a> Eval<'a> {
                 key.sign(&self.bytes(message)?)?.into()
             }
             Op::Jwt(jwt) => jwt.mint(self, &[])?.into(),
-            Op::Replace(text, regex, with) => replace(&self.value(text)?.text()?, regex, &self.value(with)?.text()?)?.into(),
+            Op::Replace(text, regex, with) => {
+                replace(&self.value(text)?.text()?, regex, &self.value(with)?.text()?)?.into()
+            }
             Op::Params(list, style) => style.write(&self.value(list)?.bytes()).into(),
             Op::Call(function, arguments) => {
                 let mut values = [Value::Absent, Value::Absent, Value::Absent];
@@ -121,7 +129,11 @@ impl<'a> Eval<'a> {
     pub fn parts(&self, expr: &Expr) -> Result<Vec<Part>, Error> {
         let part = |piece: &Expr| {
             let bytes = self.bytes(piece)?;
-            Ok(if piece.is_secret() && !bytes.is_empty() { Part::Masked(Secret::new(bytes)) } else { Part::Plain(bytes) })
+            Ok(if piece.is_secret() && !bytes.is_empty() {
+                Part::Masked(Secret::new(bytes))
+            } else {
+                Part::Plain(bytes)
+            })
         };
         expr.pieces().iter().map(part).collect()
     }

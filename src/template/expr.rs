@@ -175,7 +175,10 @@ impl Expr {
 
     /// Its secret pieces that are known at load.
     pub fn constant_secrets(&self) -> impl Iterator<Item = Secret> {
-        self.pieces().iter().filter(|piece| piece.is_secret()).filter_map(|piece| Some(Secret::new(piece.value()?.bytes())))
+        self.pieces()
+            .iter()
+            .filter(|piece| piece.is_secret())
+            .filter_map(|piece| Some(Secret::new(piece.value()?.bytes())))
     }
 
     /// Its secret pieces that each attempt makes anew.
@@ -197,7 +200,9 @@ impl Expr {
         let mut pieces: Vec<Expr> = Vec::new();
         for piece in operands.iter().flat_map(Expr::pieces) {
             // Secret pieces stay apart, so that each is masked alone; a param's do too, so that it can be blamed.
-            let plain = |piece: &Expr| piece.value().filter(|_| piece.facts.param.is_none()).map(|value| value.bytes().into_owned());
+            let plain = |piece: &Expr| {
+                piece.value().filter(|_| piece.facts.param.is_none()).map(|value| value.bytes().into_owned())
+            };
             match (pieces.last().and_then(plain), plain(piece)) {
                 (Some(left), Some(right)) if left.len() < 4096 => {
                     pieces.pop();

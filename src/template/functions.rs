@@ -52,7 +52,9 @@ fn arithmetic(a: Value<'_>, b: Value<'_>, apply: fn(i64, i64) -> Option<i64>) ->
     let number = |value: Value<'_>| {
         value.int().map_err(|_| Error::Failed("`+`, `-` and `*` take whole numbers; concat() joins text".into()))
     };
-    apply(number(a)?, number(b)?).map(Value::Int).ok_or_else(|| Error::Failed("the result is too large a number".into()))
+    apply(number(a)?, number(b)?)
+        .map(Value::Int)
+        .ok_or_else(|| Error::Failed("the result is too large a number".into()))
 }
 
 /// Either alphabet, padded or not.

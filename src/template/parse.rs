@@ -92,9 +92,9 @@ impl<'a> Parser<'a> {
         let form = match word {
             "" => return Err(self.unexpected("a name, a number or a quoted string")),
             "true" | "false" => Form::Bool(word == "true"),
-            _ if word.starts_with(|first: char| first.is_ascii_digit()) => {
-                Form::Int(word.parse().map_err(|_| Mistake::new(span.clone(), "this is not a whole number of 64 bits"))?)
-            }
+            _ if word.starts_with(|first: char| first.is_ascii_digit()) => Form::Int(
+                word.parse().map_err(|_| Mistake::new(span.clone(), "this is not a whole number of 64 bits"))?,
+            ),
             _ if self.eat("(") => Form::Call(word, self.arguments(self.deeper(depth)?)?),
             _ => Form::Name(word),
         };

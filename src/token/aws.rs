@@ -14,14 +14,19 @@ use aws_smithy_runtime_api::client::result::ConnectorError;
 use aws_smithy_types::body::SdkBody;
 use jiff::Timestamp;
 
+use super::login::Issued;
+use super::{Failure, Grant, Login, Traits};
 use crate::kept::Kept;
 use crate::message::{BoxError, Outgoing};
 use crate::sensitive::Secret;
+use crate::telemetry::Cause;
 use crate::upstream::{self, Spellings, Tls};
 use crate::url::Url;
 
 /// For the whole chain, which may run a program and make several calls.
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// Keys with no expiry are treated as lasting this long, so that a changed profile is noticed.
+const REREAD_WITHIN: Duration = Duration::from_secs(480);
 const MAX_CAUSE: usize = 400;
 
 /// Environment, profile, web identity, container and instance metadata, in that order.
@@ -61,6 +66,23 @@ impl AwsChain {
             kept.set("session_token", Secret::new(token));
         }
         Ok((kept, found.expiry().and_then(|expiry| expiry.try_into().ok())))
+    }
+}
+
+#[async_trait::async_trait]
+impl Login for AwsChain {
+    fn traits(&self) -> Traits {
+        Traits::default()
+    }
+
+    async fn log_in(&self) -> Result<Grant, Failure> {
+        let began = crate::clock::wall();
+        let (values, expiry) = self.fetch().await.map_err(|cause| Failure::new(Cause::Unreachable, cause))?;
+        let lifetime = expiry.map_or(REREAD_WITHIN, |expiry| crate::clock::between(began, expiry));
+        if lifetime.is_zero() {
+            return Err(Failure::new(Cause::BadReply, "the keys that AWS's chain gave have already expired"));
+        }
+        Ok(Grant { tokens: vec![Issued { values, lifetime: Some(lifetime), uses: None }], refresh: None })
     }
 }
 

@@ -30,7 +30,8 @@ pub(super) fn from_time(text: &str, headers: &HeaderMap) -> Result<Duration, Str
         Timestamp::from_millisecond(if number < 1e11 { number * 1e3 } else { number } as i64).ok()
     };
     let zoneless = || TimeZone::UTC.to_timestamp(text.parse().ok()?).ok();
-    let end = unix().or_else(|| text.parse().ok()).or_else(|| clock::parse_http_date(text.as_bytes())).or_else(zoneless);
+    let end =
+        unix().or_else(|| text.parse().ok()).or_else(|| clock::parse_http_date(text.as_bytes())).or_else(zoneless);
     match clock::between(server_now(headers), end.ok_or("its expiry is neither RFC 3339 nor Unix seconds")?) {
         Duration::ZERO => Err("the token in it has already expired".into()),
         left => Ok(left),

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use jiff::Timestamp;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -25,7 +26,7 @@ const MAX_WAIT: Duration = Duration::from_secs(20);
 const MAX_REJECTION_BACKOFF: Duration = Duration::from_secs(300);
 
 pub struct Keeper {
-    pub counters: Arc<CredentialCounters>,
+    pub counters: CredentialCounters,
     pub(super) plan: ArcSwap<Plan>,
     pub(super) tokens: ArcSwap<Vec<Arc<Token>>>,
     /// With counted uses: more tokens are fetched when so few uses are left.
@@ -62,9 +63,10 @@ pub struct Progress {
     /// The first try has ended, one way or the other.
     pub tried: bool,
     /// Why the last renewal failed.
-    pub error: Option<(Cause, String)>,
+    pub error: Option<Trouble>,
     /// What is wrong with the store, which may not stop renewals.
-    pub store_error: Option<String>,
+    pub store_error: Option<Trouble>,
+    pub renewed_at: Option<Timestamp>,
     pub renew_at: Option<Moment>,
     /// No call is made before this, whoever asks.
     pub(super) gate: Option<Moment>,
@@ -75,15 +77,22 @@ pub struct Progress {
     pub(super) forced: Option<(u32, Instant)>,
 }
 
+#[derive(Clone)]
+pub struct Trouble {
+    pub time: Timestamp,
+    pub cause: Cause,
+    pub message: String,
+}
+
 pub struct Unavailable {
     pub detail: String,
     pub retry_after: Duration,
 }
 
 impl Keeper {
-    pub fn new(plan: Arc<Plan>, counters: Arc<CredentialCounters>) -> Arc<Self> {
+    pub fn new(plan: Arc<Plan>) -> Arc<Self> {
         Arc::new(Self {
-            counters,
+            counters: CredentialCounters::default(),
             plan: ArcSwap::new(plan),
             tokens: ArcSwap::default(),
             low_water: AtomicU64::new(0),
@@ -130,14 +139,15 @@ impl Keeper {
     /// For a request that found no token to take. While no better one can be had, it gets one that was rejected
     /// but has not expired, so that the caller sees the upstream's own answer.
     pub async fn wait(&self) -> Result<Arc<Token>, Unavailable> {
-        let rejected = || self.tokens.load().iter().find(|token| token.is_usable(Moment::now()) && token.spend()).cloned();
+        let rejected =
+            || self.tokens.load().iter().find(|token| token.is_usable(Moment::now()) && token.spend()).cloned();
         let failing = self.progress.borrow().error.is_some();
         if failing && let Some(token) = rejected() {
             return Ok(token);
         }
         self.renewed().await.or_else(rejected).ok_or_else(|| {
             let progress = self.progress.borrow();
-            let detail = progress.error.as_ref().map_or("no token has arrived yet", |(_, detail)| detail).to_owned();
+            let detail = progress.error.as_ref().map_or("no token has arrived yet", |error| &error.message).to_owned();
             Unavailable { detail, retry_after: progress.gate.map(|gate| gate.left(Moment::now())).unwrap_or_default() }
         })
     }
@@ -165,6 +175,12 @@ impl Keeper {
             }
         };
         tokio::time::timeout(MAX_WAIT, renewed).await.ok().flatten()
+    }
+
+    /// How things stand once the first try has ended.
+    pub async fn first_try(&self) -> Progress {
+        drop(self.progress.subscribe().wait_for(|progress| progress.tried).await);
+        self.progress()
     }
 
     pub fn progress(&self) -> Progress {

@@ -37,6 +37,10 @@ impl Token {
         }
     }
 
+    pub fn has_expired(&self, now: Moment) -> bool {
+        self.usable_until.is_some_and(|end| end.passed(now))
+    }
+
     pub fn is_rejected(&self) -> bool {
         self.rejected.load(Relaxed)
     }
@@ -61,7 +65,7 @@ impl Token {
 
     /// Neither expired nor used up.
     pub(super) fn is_usable(&self, now: Moment) -> bool {
-        !self.usable_until.is_some_and(|end| end.passed(now)) && self.uses_left.as_ref().is_none_or(|left| left.load(Relaxed) > 0)
+        !self.has_expired(now) && self.uses_left.as_ref().is_none_or(|left| left.load(Relaxed) > 0)
     }
 
     pub(super) fn is_live(&self, now: Moment) -> bool {
@@ -70,6 +74,8 @@ impl Token {
 
     /// Takes one use, if there is one.
     pub(super) fn spend(&self) -> bool {
-        self.uses_left.as_ref().is_none_or(|left| left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok())
+        self.uses_left
+            .as_ref()
+            .is_none_or(|left| left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok())
     }
 }

@@ -19,7 +19,7 @@ mod renewer;
 mod simulation;
 pub mod store;
 
-pub use self::keeper::{Keeper, Plan, Progress, Storage, Unavailable};
+pub use self::keeper::{Keeper, Plan, Storage, Trouble};
 pub use self::live::Token;
 pub use self::login::{Failure, Grant, Login, Traits};
 pub use self::recipe::RecipeLogin;

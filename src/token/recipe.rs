@@ -48,7 +48,8 @@ impl RecipeLogin {
 
     /// Later steps see the first token of a batch, and what they keep is added to every one.
     async fn run(&self, steps: &[Step], known: &Kept, timeout: Duration) -> Result<Grant, Failure> {
-        let mut sessions = vec![Session { token: Issued { values: known.clone(), ..Issued::default() }, ..Session::default() }];
+        let mut sessions =
+            vec![Session { token: Issued { values: known.clone(), ..Issued::default() }, ..Session::default() }];
         for (index, step) in steps.iter().enumerate() {
             sessions = self.step(step, &sessions, known, timeout).await.map_err(|failure| {
                 let place = if steps.len() > 1 { format!("step {}: ", index + 1) } else { String::new() };
@@ -56,15 +57,25 @@ impl RecipeLogin {
                 Failure { detail: place + &detail, maybe_spent: failure.maybe_spent || index > 0, ..failure }
             })?;
         }
-        let refresh = (!self.recipe.refresh.is_empty())
-            .then(|| Issued { values: sessions[0].token.values.clone(), lifetime: sessions[0].refresh_lifetime, uses: None });
+        let refresh = (!self.recipe.refresh.is_empty()).then(|| Issued {
+            values: sessions[0].token.values.clone(),
+            lifetime: sessions[0].refresh_lifetime,
+            uses: None,
+        });
         Ok(Grant { tokens: sessions.into_iter().map(|session| session.token).collect(), refresh })
     }
 
-    async fn step(&self, step: &Step, sessions: &[Session], known: &Kept, timeout: Duration) -> Result<Vec<Session>, Failure> {
+    async fn step(
+        &self,
+        step: &Step,
+        sessions: &[Session],
+        known: &Kept,
+        timeout: Duration,
+    ) -> Result<Vec<Session>, Failure> {
         let unusable = |cause: String| Failure::new(Cause::Config, format!("the call cannot be made: {cause}"));
         let (draws, kept) = (Draws::default(), &sessions[0].token.values);
-        let url = self.eval(Inputs { token: Some(kept), ..Inputs::new(&draws) }).value(&step.url).and_then(|url| url.text());
+        let url =
+            self.eval(Inputs { token: Some(kept), ..Inputs::new(&draws) }).value(&step.url).and_then(|url| url.text());
         let url = url.map_err(|error| error.to_string()).and_then(|url| Url::parse(&url)).map_err(unusable)?;
         let request = self.request(step, &url, &draws, kept).map_err(|error| unusable(error.to_string()))?;
         let signer_names = [&self.recipe.prepare, &self.recipe.place].into_iter().filter(|_| step.signed);
@@ -81,14 +92,21 @@ impl RecipeLogin {
             StepBody::Raw(raw) => (None, eval.bytes(raw)?),
             StepBody::Json(json) => (Some("application/json"), json.render(&eval)?.to_string().into_bytes()),
             StepBody::Form(fields) => {
-                let pairs: Result<Vec<_>, Error> = fields.iter().map(|(name, value)| Ok(escape::pair(name, &eval.bytes(value)?))).collect();
+                let pairs: Result<Vec<_>, Error> =
+                    fields.iter().map(|(name, value)| Ok(escape::pair(name, &eval.bytes(value)?))).collect();
                 (Some(FORM), pairs?.join("&").into_bytes())
             }
         };
         let mut headers = HeaderMap::new();
         headers.insert(ACCEPT, HeaderValue::from_static("application/json, */*;q=0.8"));
         headers.extend(media.map(|media| (CONTENT_TYPE, HeaderValue::from_static(media))));
-        let mut request = Outgoing { method: step.method.clone(), origin: &url.origin, target: url.target.clone(), headers, body: None };
+        let mut request = Outgoing {
+            method: step.method.clone(),
+            origin: &url.origin,
+            target: url.target.clone(),
+            headers,
+            body: None,
+        };
         request.set_body(body.into());
         Values::of(&step.place, &eval)?.put(&mut request)?;
         if step.signed {
@@ -97,7 +115,14 @@ impl RecipeLogin {
         Ok(request)
     }
 
-    fn read(&self, step: &Step, inputs: Inputs<'_>, response: &Response<Bytes>, sessions: &[Session], known: &Kept) -> Result<Vec<Session>, Failure> {
+    fn read(
+        &self,
+        step: &Step,
+        inputs: Inputs<'_>,
+        response: &Response<Bytes>,
+        sessions: &[Session],
+        known: &Kept,
+    ) -> Result<Vec<Session>, Failure> {
         let reply = Reply::new(response.status(), response.headers(), Some(response.body()));
         let json = || reply.json().ok().flatten();
         let refused = |lack: &str| refusal(reply.status, reply.headers, json(), lack);
@@ -109,7 +134,8 @@ impl RecipeLogin {
             return Err(refused("it failed the recipe's `verify` test, and was thrown away"));
         }
         let keep = |session: &Session, reply: &Reply<'_>| {
-            self.keep(step, Inputs { reply: Some(reply), ..inputs }, session, known).map_err(|error| refused(&error.to_string()))
+            self.keep(step, Inputs { reply: Some(reply), ..inputs }, session, known)
+                .map_err(|error| refused(&error.to_string()))
         };
         let Some(each) = &step.each else { return sessions.iter().map(|session| keep(session, &reply)).collect() };
         let parts = json().map(|json| each.query(json).all()).filter(|parts| !parts.is_empty());
@@ -122,14 +148,24 @@ impl RecipeLogin {
         let mut next = session.clone();
         for (name, value) in &step.keep {
             let absent = || Error::Missing(format!("a value for `{name}`"));
-            match eval.bytes(value).and_then(|bytes| if bytes.is_empty() && self.is_sent(name) { Err(absent()) } else { Ok(bytes) }) {
+            match eval
+                .bytes(value)
+                .and_then(|bytes| if bytes.is_empty() && self.is_sent(name) { Err(absent()) } else { Ok(bytes) })
+            {
                 Err(Error::Missing(_)) if known.get(name).is_some() && !self.is_sent(name) => {}
                 bytes => next.token.values.set(name, Secret::new(bytes?)),
             }
         }
         // A token that can go in no header must fail here, not on every request.
         let sending = self.eval(Inputs { token: Some(&next.token.values), ..Inputs::new(inputs.draws) });
-        for piece in self.recipe.place.headers.iter().flat_map(|header| header.value.pieces()).filter(|piece| piece.reads() == Reads::TOKEN) {
+        for piece in self
+            .recipe
+            .place
+            .headers
+            .iter()
+            .flat_map(|header| header.value.pieces())
+            .filter(|piece| piece.reads() == Reads::TOKEN)
+        {
             if sending.bytes(piece).is_ok_and(|bytes| headers::secret_value(bytes).is_err()) {
                 return Err(Error::Failed("the token in it cannot go in a header".into()));
             }
@@ -146,7 +182,8 @@ impl RecipeLogin {
             None | Some(Err(Error::Missing(_))) => {}
             Some(found) => next.token.lifetime = found?,
         }
-        next.refresh_lifetime = step.refresh_expires.as_ref().and_then(|end| lifetime(end).ok()?).or(next.refresh_lifetime);
+        next.refresh_lifetime =
+            step.refresh_expires.as_ref().and_then(|end| lifetime(end).ok()?).or(next.refresh_lifetime);
         if let Some(uses) = &step.uses {
             let uses = u64::try_from(eval.value(uses)?.int()?).ok().filter(|uses| *uses > 0);
             next.token.uses = Some(uses.ok_or_else(|| Error::Failed("`uses` is less than 1".into()))?);
@@ -160,7 +197,9 @@ impl RecipeLogin {
         only.set(name, Secret::new("\u{1}"));
         let eval = self.eval(Inputs { token: Some(&only), ..Inputs::new(&draws) });
         let pieces = self.recipe.place.templates().flat_map(Expr::pieces);
-        pieces.filter(|piece| piece.reads() == Reads::TOKEN).any(|piece| eval.bytes(piece).is_ok_and(|bytes| !bytes.is_empty()))
+        pieces
+            .filter(|piece| piece.reads() == Reads::TOKEN)
+            .any(|piece| eval.bytes(piece).is_ok_and(|bytes| !bytes.is_empty()))
     }
 
     fn eval<'a>(&self, inputs: Inputs<'a>) -> Eval<'a> {

@@ -48,8 +48,11 @@ impl Record {
         // Whichever clock saw more time pass is believed, so a jump during the call cannot lengthen a life.
         let took = clock::between(began.wall, now.wall).max(now.steady - began.steady);
         let issued = now.wall.as_millisecond() - millis(took) - 1;
-        let stored = |Issued { values, lifetime, uses }| {
-            Stored { values, issued, expires: lifetime.map(|lifetime| issued.saturating_add(millis(lifetime))), uses }
+        let stored = |Issued { values, lifetime, uses }| Stored {
+            values,
+            issued,
+            expires: lifetime.map(|lifetime| issued.saturating_add(millis(lifetime))),
+            uses,
         };
         self.tokens = grant.tokens.into_iter().map(stored).collect();
         self.rotate(grant.refresh.map(stored), began);

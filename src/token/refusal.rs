@@ -49,19 +49,22 @@ pub(super) fn refusal(status: StatusCode, headers: &HeaderMap, json: Option<&Val
 pub fn clock_hint(headers: &HeaderMap) -> Option<String> {
     let ahead = clock::wall().as_second() - clock::parse_http_date(headers.get(DATE)?.as_bytes())?.as_second();
     let direction = if ahead > 0 { "ahead of" } else { "behind" };
-    (ahead.abs() > SKEW).then(|| format!("this machine's clock is {} s {direction} the server's; check the clock", ahead.abs()))
+    (ahead.abs() > SKEW)
+        .then(|| format!("this machine's clock is {} s {direction} the server's; check the clock", ahead.abs()))
 }
 
 /// Only a short code is taken: a description may quote the secret that was refused.
 fn error_code(json: &Value) -> Option<String> {
     let says_failed = ["ok", "success"].iter().any(|name| json[name] == false);
-    let places = ["/error", "/error/code", "/error/type", "/errors/0/code", "/error_code", "/errorCode", "/code", "/Code"];
+    let places =
+        ["/error", "/error/code", "/error/type", "/errors/0/code", "/error_code", "/errorCode", "/code", "/Code"];
     let code = places.iter().find_map(|place| match json.pointer(place)? {
         Value::String(code) if !code.is_empty() => Some(code.clone()),
         Value::Number(code) if !matches!(code.as_u64(), Some(0 | 200)) => Some(code.to_string()),
         _ => None,
     });
-    let is_code = |code: &String| code.len() <= 64 && code.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));
+    let is_code =
+        |code: &String| code.len() <= 64 && code.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));
     match code {
         Some(code) if is_code(&code) => Some(code),
         other => (other.is_some() || says_failed).then(|| "unnamed".into()),

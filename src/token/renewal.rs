@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use super::record::{Doubt, Record, Stored};
 use super::renewer::Renewer;
 use super::store::{Leased, StoreError};
-use super::{Failure, Grant, Plan, Storage};
+use super::{Failure, Grant, Plan, Storage, Trouble};
 use crate::clock::Moment;
 use crate::telemetry::Cause;
 
@@ -58,7 +58,9 @@ impl Renewer {
         let Some(storage) = self.plan.storage.clone() else { return };
         let synced = async {
             self.compare(storage.store.read(&self.plan.id).await?);
-            if self.unsaved && let Some(lease) = storage.store.lease(&self.plan.id).await? {
+            if self.unsaved
+                && let Some(lease) = storage.store.lease(&self.plan.id).await?
+            {
                 self.settle(&storage, lease).await?.release().await;
             }
             Ok(())
@@ -74,9 +76,12 @@ impl Renewer {
         loop {
             // Read first: a valid token is of use even from a store that cannot be written.
             self.compare(storage.store.read(&self.plan.id).await?);
-            if !done(self) && let Some(lease) = storage.store.lease(&self.plan.id).await? {
+            if !done(self)
+                && let Some(lease) = storage.store.lease(&self.plan.id).await?
+            {
                 let lease = self.settle(storage, lease).await?;
-                let contested = self.plan.login.traits().attended && self.mark_seen.is_some_and(|since| since.elapsed() < storage.patience);
+                let contested = self.plan.login.traits().attended
+                    && self.mark_seen.is_some_and(|since| since.elapsed() < storage.patience);
                 if !done(self) && !contested {
                     return Ok(Some(lease));
                 }
@@ -86,7 +91,9 @@ impl Renewer {
                 return Ok(None);
             }
             if Instant::now() > give_up {
-                return Err(StoreError::Unavailable("another process has been renewing this token for a minute".into()));
+                return Err(StoreError::Unavailable(
+                    "another process has been renewing this token for a minute".into(),
+                ));
             }
             sleep(Duration::from_millis(fastrand::u64(50..150))).await;
         }
@@ -174,14 +181,21 @@ impl Renewer {
             return Err(failure);
         }
         self.keeper.counters.failed(failure.cause);
-        tracing::info!(credential = self.plan.name, error = self.scrub(&failure.detail), "trying the other way to renew");
+        tracing::info!(
+            credential = self.plan.name,
+            error = self.scrub(&failure.detail),
+            "trying the other way to renew"
+        );
         self.call(second, lease).await
     }
 
     async fn call(&mut self, call: Call, mut lease: Option<&mut Leased>) -> Result<(), Failure> {
         let (plan, traits, doubt) = (self.plan.clone(), self.plan.login.traits(), self.record.doubt);
         if let Some(Err(wait)) = traits.rate.map(|rate| self.record.admit(rate)) {
-            return Err(Failure { retry_after: Some(wait), ..Failure::new(Cause::Throttled, "`login_rate` has been reached") });
+            return Err(Failure {
+                retry_after: Some(wait),
+                ..Failure::new(Cause::Throttled, "`login_rate` has been reached")
+            });
         }
         let presented = self.record.refresh.clone().filter(|_| call == Call::Refresh);
         if let Some(lease) = lease.as_deref_mut().filter(|_| presented.is_some() || traits.rate.is_some()) {
@@ -246,7 +260,8 @@ impl Renewer {
         if failure.cause == Cause::Refused {
             if self.record.doubt.is_none() && presented.expires.is_some() && !presented.expired(Moment::now()) {
                 self.keeper.counters.suspicious();
-                let message = "suspicious: a refresh token was refused before its expiry, so someone else may have used it";
+                let message =
+                    "suspicious: a refresh token was refused before its expiry, so someone else may have used it";
                 tracing::warn!(credential = self.plan.name, "{message}");
             }
             self.record.doubt = Some(Doubt::Refused);
@@ -260,10 +275,13 @@ impl Renewer {
         let error = error.map(ToString::to_string);
         self.mark_seen = self.mark_seen.filter(|_| error.is_none());
         self.keeper.progress.send_if_modified(|progress| {
-            if let Some(error) = error.as_ref().filter(|_| progress.store_error != error) {
-                tracing::error!(credential = self.plan.name, error, "the token store cannot be used");
+            if progress.store_error.as_ref().map(|known| &known.message) != error.as_ref() {
+                error.iter().for_each(|error| {
+                    tracing::error!(credential = self.plan.name, error, "the token store cannot be used")
+                });
+                progress.store_error =
+                    error.map(|message| Trouble { time: crate::clock::wall(), cause: Cause::Store, message });
             }
-            progress.store_error = error;
             false
         });
     }

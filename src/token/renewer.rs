@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::record::{Record, Stored};
-use super::{Failure, Keeper, Plan, Token};
+use super::{Failure, Keeper, Plan, Token, Trouble};
 use crate::clock::Moment;
 use crate::telemetry::Cause;
 
@@ -121,7 +121,7 @@ impl Renewer {
         self.keeper.tokens.store(Arc::new(tokens));
         (self.withheld, self.failures, self.refusals) = (false, 0, 0);
         self.keeper.progress.send_modify(|progress| {
-            (progress.renew_at, progress.error) = (renew_at, None);
+            (progress.renew_at, progress.renewed_at, progress.error) = (renew_at, Some(now.wall), None);
             progress.gate = dying.then(|| now.plus(MIN_GAP));
             if old.iter().any(|token| token.is_proven() && !token.is_rejected()) {
                 progress.forced = None;
@@ -136,7 +136,8 @@ impl Renewer {
 
     fn until_due(&self) -> Duration {
         let (now, progress) = (Moment::now(), self.keeper.progress.borrow());
-        let wanted = if progress.busy { Duration::ZERO } else { progress.renew_at.map_or(Duration::MAX, |due| due.left(now)) };
+        let wanted =
+            if progress.busy { Duration::ZERO } else { progress.renew_at.map_or(Duration::MAX, |due| due.left(now)) };
         wanted.max(progress.gate.map_or(Duration::ZERO, |gate| gate.left(now)))
     }
 
@@ -155,7 +156,7 @@ impl Renewer {
         (self.failures, self.refusals) = (0, 0);
         self.keeper.progress.send_modify(|progress| {
             progress.forced = None;
-            if progress.error.as_ref().is_some_and(|(cause, _)| *cause != Cause::Throttled) {
+            if progress.error.as_ref().is_some_and(|error| error.cause != Cause::Throttled) {
                 (progress.gate, progress.busy) = (None, true);
             }
         });
@@ -166,8 +167,14 @@ impl Renewer {
             let (wait, detail) = (self.backoff(&failure), self.scrub(&failure.detail));
             self.keeper.counters.failed(failure.cause);
             let (credential, cause) = (self.plan.name.as_str(), failure.cause.name());
-            tracing::warn!(credential, cause, retry_in_s = wait.as_secs_f64().round(), error = detail, "no token was obtained");
-            (Moment::now().plus(wait), (failure.cause, detail))
+            tracing::warn!(
+                credential,
+                cause,
+                retry_in_s = wait.as_secs_f64().round(),
+                error = detail,
+                "no token was obtained"
+            );
+            (Moment::now().plus(wait), Trouble { time: crate::clock::wall(), cause: failure.cause, message: detail })
         });
         self.keeper.progress.send_modify(|progress| {
             (progress.tried, progress.busy) = (true, false);
@@ -226,7 +233,10 @@ impl Renewer {
             sleep(WATCH_STORE).await;
         }
         if self.withheld {
-            tracing::error!(credential = self.plan.name, "stopping with a rotated refresh token that could not be stored; it is lost");
+            tracing::error!(
+                credential = self.plan.name,
+                "stopping with a rotated refresh token that could not be stored; it is lost"
+            );
         }
         if self.plan.login.traits().logs_out && !self.shares_tokens() {
             self.given_up.extend(self.keeper.tokens.swap(Arc::default()).iter().cloned());

@@ -14,7 +14,7 @@ use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::time::Instant;
 
-use super::connect::{connect, within_timeout};
+use super::connect::{connect, secure, within_timeout};
 use super::pool::{Borrowed, MAX_AGE, MAX_STREAMS, MAX_WORKERS, Pool, Shared, Single, worker};
 use super::spelling::Respelled;
 use super::{Download, Failure, FailureKind, Io, Spellings, Tls, Upload};
@@ -64,10 +64,6 @@ impl Client {
         let client = Arc::new(Self { origin: origin.clone(), tls: tls.clone(), protocol, pools: OnceLock::new() });
         known.insert(key, Arc::downgrade(&client));
         client
-    }
-
-    pub fn origin(&self) -> &Origin {
-        &self.origin
     }
 
     /// Picks or opens a connection that suits a request with these headers. With `fresh`, it is a new one.
@@ -166,6 +162,19 @@ impl Sending<'_> {
         };
         Ok(reply?.map(|body| Download::new(body, self.connection)))
     }
+}
+
+/// Sends one request over a stream that is already open, and then closes it.
+pub async fn send_once(
+    tcp: tokio::net::TcpStream,
+    origin: &Origin,
+    request: Request<Upload>,
+) -> Result<Response<Download>, Failure> {
+    let client = Client::shared(origin, &Tls::system(), Protocol::Http1);
+    let secured = within_timeout(origin, secure(tcp, origin, &client.tls, &[b"http/1.1"])).await?;
+    let connection =
+        open_http1(secured.io, &Arc::default()).await.map_err(|error| Failure::from_exchange(&error, true))?;
+    Sending { client: &client, connection }.send(request, &Spellings::default(), std::future::pending()).await
 }
 
 fn address_for_http2(request: &mut Request<Upload>, origin: &Origin) -> Result<(), Failure> {

@@ -35,7 +35,15 @@ pub(super) struct Connected {
 }
 
 pub(super) async fn connect(origin: &Origin, tls: &Tls, alpn: &[&[u8]]) -> Result<Connected, Failure> {
-    let tcp = connect_tcp(origin).await?;
+    let tcp = match through_proxy(origin).await? {
+        Some(tunnel) => tunnel,
+        None => dial(uri_of(origin)?, origin).await?,
+    };
+    secure(tcp, origin, tls, alpn).await
+}
+
+/// Adds TLS to an open stream, if the origin wants it.
+pub(super) async fn secure(tcp: TcpStream, origin: &Origin, tls: &Tls, alpn: &[&[u8]]) -> Result<Connected, Failure> {
     if !origin.tls {
         return Ok(Connected { io: Box::new(tcp), chose_http2: false });
     }
@@ -53,7 +61,7 @@ pub(super) async fn connect(origin: &Origin, tls: &Tls, alpn: &[&[u8]]) -> Resul
     Ok(Connected { chose_http2: session.alpn_protocol() == Some(b"h2"), io: Box::new(stream) })
 }
 
-pub(super) async fn within_timeout<T>(
+pub async fn within_timeout<T>(
     origin: &Origin,
     connecting: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
@@ -62,29 +70,27 @@ pub(super) async fn within_timeout<T>(
     })
 }
 
-/// A TCP stream to the origin, through `HTTPS_PROXY` where that applies.
-pub async fn connect_tcp(origin: &Origin) -> Result<TcpStream, Failure> {
-    let destination = uri_of(origin)?;
-    if let Some(proxy) = proxy_for(origin) {
-        if proxy.uri().scheme_str() != Some("http") {
-            return Err(Failure::new(FailureKind::Connect, "HTTPS_PROXY must be an http:// URL"));
-        }
-        let stream = dial(proxy.uri().clone(), "the proxy in HTTPS_PROXY").await?;
-        if !OwnAddress::is_peer_of(&stream) {
-            let mut tunnel = Tunnel::new(proxy.uri().clone(), Dialled(Some(stream)));
-            if let Some(auth) = proxy.basic_auth() {
-                tunnel = tunnel.with_auth(auth.clone());
-            }
-            return tunnel.call(destination).await.map(TokioIo::into_inner).map_err(|error| {
-                Failure::caused(FailureKind::Connect, format!("HTTPS_PROXY gave no tunnel to {origin}"), &error)
-            });
-        }
+/// A tunnel to the origin through `HTTPS_PROXY`; `None` if that does not apply, or names this process.
+pub async fn through_proxy(origin: &Origin) -> Result<Option<TcpStream>, Failure> {
+    let Some(proxy) = proxy_for(origin) else { return Ok(None) };
+    if proxy.uri().scheme_str() != Some("http") {
+        return Err(Failure::new(FailureKind::Connect, "HTTPS_PROXY must be an http:// URL"));
     }
-    dial(destination, origin).await
+    let stream = dial(proxy.uri().clone(), "the proxy in HTTPS_PROXY").await?;
+    if OwnAddress::is_peer_of(&stream) {
+        return Ok(None);
+    }
+    let mut tunnel = Tunnel::new(proxy.uri().clone(), Dialled(Some(stream)));
+    if let Some(auth) = proxy.basic_auth() {
+        tunnel = tunnel.with_auth(auth.clone());
+    }
+    let failed =
+        |error| Failure::caused(FailureKind::Connect, format!("HTTPS_PROXY gave no tunnel to {origin}"), &error);
+    Ok(Some(tunnel.call(uri_of(origin)?).await.map_err(failed)?.into_inner()))
 }
 
 /// The outbound proxy that the environment names for this origin.
-pub fn proxy_for(origin: &Origin) -> Option<Intercept> {
+fn proxy_for(origin: &Origin) -> Option<Intercept> {
     static MATCHER: LazyLock<Matcher> = LazyLock::new(|| {
         let read = |name: &str| {
             let set = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());

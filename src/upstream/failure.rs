@@ -39,7 +39,8 @@ impl Failure {
     pub(super) fn from_exchange(error: &hyper::Error, unsent: bool) -> Self {
         let h2 = causes(error).find_map(|cause| cause.downcast_ref::<h2::Error>());
         // h2 gives a remote GOAWAY as the error only to streams past the last one that the server took.
-        let refused = h2.is_some_and(|h2| h2.is_remote() && (h2.is_go_away() || h2.reason() == Some(h2::Reason::REFUSED_STREAM)));
+        let refused =
+            h2.is_some_and(|h2| h2.is_remote() && (h2.is_go_away() || h2.reason() == Some(h2::Reason::REFUSED_STREAM)));
         let kind = match () {
             () if unsent || refused => FailureKind::Unsent,
             () if error.is_user() => FailureKind::Upload,

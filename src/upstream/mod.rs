@@ -10,8 +10,8 @@ mod spelling;
 mod tls;
 
 pub use self::body::{Download, Upload};
-pub use self::client::{Client, Needs, Protocol, Sending};
-pub use self::connect::{Io, OwnAddress, connect_tcp, proxy_for};
+pub use self::client::{Client, Needs, Protocol, send_once};
+pub use self::connect::{Io, OwnAddress, through_proxy, within_timeout};
 pub use self::failure::{Failure, FailureKind};
 pub use self::fetch::fetch;
 pub use self::pool::{MAX_WORKERS, set_worker, worker};

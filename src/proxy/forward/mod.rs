@@ -1,3 +1,146 @@
-//! The forward proxy.
+//! The forward proxy: where an absolute URL, a CONNECT, or a request inside an intercepted tunnel is bound for.
 
-mod ca;
+pub mod ca;
+mod passing;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{HeaderValue, Method, Response, StatusCode, Version};
+
+pub use self::passing::Forwarded;
+use super::locations::Local;
+use super::refusal::Refusal;
+use super::reply::Content;
+use super::{Admission, Connection};
+use crate::routes::{Route, Router, Table, under, without_port};
+use crate::sensitive::Secret;
+use crate::url::Origin;
+
+/// What an SDK gets when it insists on fetching a token itself. The real one replaces it on each request.
+const STAND_IN: &str = r#"{"access_token":"credlane-stand-in","token_type":"Bearer","expires_in":3600}"#;
+
+/// An intercepted CONNECT.
+pub struct Tunnel {
+    authority: Authority,
+    /// The caller's token, which is looked up again for each request, since a reload may withdraw it.
+    pub token: Option<Secret>,
+}
+
+pub(super) enum Destination<'t> {
+    Route(&'t Arc<Route>, Local),
+    /// The token endpoint of this route's credential.
+    StandIn(&'t Arc<Route>),
+    /// More than one route has it as its upstream.
+    Ambiguous,
+    /// A CONNECT to a host that has routes.
+    Routed(Origin, Authority, bool),
+    /// For `forward.pass` to decide.
+    Unrouted(Origin),
+}
+
+/// `None` for a request that is addressed to credlane itself.
+pub(super) fn destination<'t>(
+    head: &Parts,
+    host: &str,
+    connection: &Connection,
+    table: &Table,
+    router: &'t Router,
+) -> Result<Option<Destination<'t>>, Refusal> {
+    let origin = |tls, authority| Origin::new(tls, authority).map_err(Refusal::bad_request);
+    if let Some(tunnel) = &connection.tunnel {
+        let named = origin(connection.is_tls.load(Relaxed), &tunnel.authority)?;
+        let same_host =
+            host.is_empty() || without_port(host).eq_ignore_ascii_case(without_port(tunnel.authority.as_str()));
+        if !same_host || head.method == Method::CONNECT {
+            return Err(Refusal::forbidden("a request inside a tunnel must be for the host that the tunnel leads to"));
+        }
+        return Ok(Some(by_url(head, named, router)));
+    }
+    if head.method == Method::CONNECT {
+        let authority = head.uri.authority().filter(|authority| authority.port().is_some());
+        let authority = authority.ok_or_else(|| Refusal::bad_request("CONNECT takes a host and a port"))?;
+        let (secure, plain) = (origin(true, authority)?, origin(false, authority)?);
+        let is_token_host =
+            |route: &Arc<Route>| token_url(route).is_some_and(|url| url.origin == secure || url.origin == plain);
+        let routed = spellings(&plain).any(|origin| !router.at(&origin).is_empty())
+            || router.with_token_url.iter().any(is_token_host);
+        let intercepts = connection.front.authority.is_some();
+        return Ok(Some(if routed {
+            Destination::Routed(secure, authority.clone(), intercepts)
+        } else {
+            Destination::Unrouted(secure)
+        }));
+    }
+    // Every HTTP/2 request has an absolute URL, so there it says nothing.
+    let Some(authority) = head.uri.authority().filter(|_| head.version != Version::HTTP_2) else { return Ok(None) };
+    let named = match head.uri.scheme_str() {
+        Some(scheme @ ("http" | "https")) => origin(scheme == "https", authority)?,
+        _ => return Err(Refusal::bad_request("only http and https URLs can be forwarded")),
+    };
+    // A client with a proxy setting sends its requests for credlane's own URLs this way too.
+    let is_own = connection.port == Some(named.port) && table.hosts.accepts(host);
+    Ok(Some(by_url(head, named, router)).filter(|found| !is_own || !matches!(found, Destination::Unrouted(_))))
+}
+
+/// The route whose upstream has the longest path that the URL lies under.
+fn by_url<'t>(head: &Parts, named: Origin, router: &'t Router) -> Destination<'t> {
+    let path = head.uri.path();
+    for origin in spellings(&named) {
+        let is_token_url =
+            |route: &&Arc<Route>| token_url(route).is_some_and(|url| url.origin == origin && url.path() == path);
+        if let Some(route) = router.with_token_url.iter().filter(|_| head.method == Method::POST).find(is_token_url) {
+            return Destination::StandIn(route);
+        }
+        let matching = || router.at(&origin).iter().filter(|route| under(route.base(), path).is_some());
+        let Some(longest) = matching().map(|route| route.base().len()).max() else { continue };
+        let mut best = matching().filter(|route| route.base().len() == longest);
+        return match (best.next(), best.next()) {
+            (Some(route), None) => {
+                Destination::Route(route, Local { tls: named.tls, prefix_length: longest, ..Local::default() })
+            }
+            _ => Destination::Ambiguous,
+        };
+    }
+    Destination::Unrouted(named)
+}
+
+/// The origin itself and then, for a client with no usable TLS, the same one over HTTPS.
+fn spellings(origin: &Origin) -> impl Iterator<Item = Origin> {
+    std::iter::once(origin.clone()).chain(Origin::new(true, origin.authority()).ok().filter(|_| !origin.tls))
+}
+
+fn token_url(route: &Route) -> Option<crate::url::Url> {
+    route.credential.as_ref()?.token_url()
+}
+
+impl Destination<'_> {
+    /// For a caller who is known, and a request that has no route to take.
+    pub fn admit(self, token: Option<Secret>, table: &Table) -> Result<Admission, Refusal> {
+        let passes = |origin: &Origin| table.settings.pass.matches(origin.host(), origin.port);
+        let refused = |detail| Err(Refusal::new(StatusCode::FORBIDDEN, "destination_not_found", detail));
+        let forwarded = match self {
+            Self::StandIn(_) => {
+                let mut reply = Response::new(Content::Own(Some(STAND_IN.into())));
+                reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+                reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+                return Ok(Admission::Answered(Box::new(reply)));
+            }
+            Self::Routed(_, authority, true) => Forwarded::Intercept(Tunnel { authority, token }),
+            Self::Routed(origin, ..) | Self::Unrouted(origin) if passes(&origin) => Forwarded::Pass(origin),
+            Self::Routed(..) => {
+                return refused("a credential can be added inside CONNECT only with `forward.ca_dir` set");
+            }
+            Self::Ambiguous => {
+                return refused("several routes have this upstream; call the one that you mean by its own path");
+            }
+            Self::Route(..) | Self::Unrouted(_) => {
+                return refused("no route has this upstream, and `forward.pass` does not list its host");
+            }
+        };
+        Ok(Admission::Forward(Box::new(forwarded)))
+    }
+}

@@ -1,6 +1,6 @@
 //! Keeps secrets out of replies, for upstreams that repeat what they were sent.
 
-mod coding;
+pub(super) mod coding;
 mod compressed;
 mod stream;
 #[cfg(test)]

@@ -42,7 +42,8 @@ impl Server {
         if let (None, Some(issuer)) = (self.known(), &self.issuer) {
             let discovered = discover(issuer, tls).await;
             // Nothing was presented, and nobody refused a secret.
-            let failed = |failure: Failure| Failure::new(failure.cause, format!("discovery failed: {}", failure.detail));
+            let failed =
+                |failure: Failure| Failure::new(failure.cause, format!("discovery failed: {}", failure.detail));
             self.known.store(Some(discovered.map_err(failed)?.into()));
         }
         self.known().ok_or_else(|| Failure::new(Cause::Config, "the token endpoint is not known"))
@@ -59,7 +60,9 @@ impl Server {
 async fn discover(issuer: &Url, tls: &Tls) -> Result<Endpoints, Failure> {
     let path = issuer.path().trim_end_matches('/');
     let mut statuses = Vec::new();
-    for target in [format!("{path}/.well-known/openid-configuration"), format!("/.well-known/oauth-authorization-server{path}")] {
+    for target in
+        [format!("{path}/.well-known/openid-configuration"), format!("/.well-known/oauth-authorization-server{path}")]
+    {
         let headers = [(ACCEPT, HeaderValue::from_static("application/json"))].into_iter().collect();
         let request = Outgoing { method: Method::GET, origin: &issuer.origin, target, headers, body: None };
         let response = upstream::fetch(request, tls, &Spellings::default(), LOGIN_TIMEOUT).await?;
@@ -68,12 +71,17 @@ async fn discover(issuer: &Url, tls: &Tls) -> Result<Endpoints, Failure> {
         }
         statuses.push(response.status().as_u16().to_string());
     }
-    Err(Failure::new(Cause::Server, format!("{} has no discovery document (status {})", issuer.origin, statuses.join(", then "))))
+    Err(Failure::new(
+        Cause::Server,
+        format!("{} has no discovery document (status {})", issuer.origin, statuses.join(", then ")),
+    ))
 }
 
 fn endpoints(document: &Value, issuer: &Url, tls: &Tls) -> Result<Endpoints, String> {
     let named = document["issuer"].as_str().and_then(|named| Url::parse(named).ok());
-    let same = |named: Url| named.origin == issuer.origin && named.path().trim_end_matches('/') == issuer.path().trim_end_matches('/');
+    let same = |named: Url| {
+        named.origin == issuer.origin && named.path().trim_end_matches('/') == issuer.path().trim_end_matches('/')
+    };
     if !named.is_some_and(same) {
         return Err("the document is for another issuer; correct `issuer`, or set `token_url` instead".into());
     }

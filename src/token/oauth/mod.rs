@@ -46,7 +46,7 @@ pub enum Flow {
     ClientCredentials,
     RefreshToken,
     Password { username: Secret, password: Secret },
-    JwtBearer(Minter),
+    JwtBearer(Box<Minter>),
     TokenExchange { subject_token: Secret, subject_token_type: String },
     AuthorizationCode { redirect_url: Option<Url> },
     DeviceCode,
@@ -54,16 +54,24 @@ pub enum Flow {
 
 pub enum ClientAuth {
     /// HTTP Basic. RFC 6749 escapes the id and the secret first, which many servers do not undo.
-    Basic { secret: Secret, escaped: bool },
+    Basic {
+        secret: Secret,
+        escaped: bool,
+    },
     Body(Secret),
-    PrivateKeyJwt(Minter),
+    PrivateKeyJwt(Box<Minter>),
     /// Just the id: a public client, or one known by its certificate.
     None,
 }
 
 impl OAuth {
     /// Posts a form to one of the server's endpoints as this client, with the configured `params`.
-    pub async fn post(&self, url: &Url, fields: &[(&str, &[u8])], timeout: Duration) -> Result<Response<Bytes>, Failure> {
+    pub async fn post(
+        &self,
+        url: &Url,
+        fields: &[(&str, &[u8])],
+        timeout: Duration,
+    ) -> Result<Response<Bytes>, Failure> {
         let overridden = |name: &str| self.params.iter().any(|(param, _)| param == name);
         let own = fields.iter().copied().filter(|(name, _)| !overridden(name));
         let params = self.params.iter().map(|(name, value)| (name.as_str(), value.expose()));
@@ -72,7 +80,8 @@ impl OAuth {
         headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
         self.authenticate(url, &mut form, &mut headers).map_err(|cause| Failure::new(Cause::Config, cause))?;
-        let mut request = Outgoing { method: Method::POST, origin: &url.origin, target: url.target.clone(), headers, body: None };
+        let mut request =
+            Outgoing { method: Method::POST, origin: &url.origin, target: url.target.clone(), headers, body: None };
         request.set_body(form.join("&").into_bytes().into());
         Ok(upstream::fetch(request, &self.tls, &Spellings::default(), timeout).await?)
     }
@@ -81,14 +90,18 @@ impl OAuth {
         let id = self.client_id.as_deref().unwrap_or("");
         match &self.client_auth {
             ClientAuth::Basic { secret, escaped } => {
-                let spell = |bytes: &[u8]| if *escaped { escape::encode(bytes).as_bytes().to_vec() } else { bytes.to_vec() };
+                let spell =
+                    |bytes: &[u8]| if *escaped { escape::encode(bytes).as_bytes().to_vec() } else { bytes.to_vec() };
                 let pair = STANDARD.encode([spell(id.as_bytes()), spell(secret.expose())].join(&b':'));
                 headers.insert(AUTHORIZATION, headers::secret_value(format!("Basic {pair}").into_bytes())?);
                 return Ok(());
             }
             ClientAuth::Body(secret) => form.push(escape::pair("client_secret", secret.expose())),
             ClientAuth::PrivateKeyJwt(minter) => {
-                form.push(escape::pair("client_assertion_type", b"urn:ietf:params:oauth:client-assertion-type:jwt-bearer"));
+                form.push(escape::pair(
+                    "client_assertion_type",
+                    b"urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+                ));
                 form.push(escape::pair("client_assertion", self.assertion(minter, url, true)?.as_bytes()));
             }
             ClientAuth::None => {}
@@ -99,7 +112,8 @@ impl OAuth {
 
     fn assertion(&self, minter: &Minter, audience: &Url, about_client: bool) -> Result<String, String> {
         let names = if about_client { &["iss", "sub"][..] } else { &["iss"] };
-        let mut claims: Vec<_> = self.client_id.iter().flat_map(|id| names.iter().map(|name| (*name, id.as_str().into()))).collect();
+        let mut claims: Vec<_> =
+            self.client_id.iter().flat_map(|id| names.iter().map(|name| (*name, id.as_str().into()))).collect();
         claims.push(("aud", format!("{}{}", audience.origin, audience.target).into()));
         claims.push(("jti", Random::Uuid.draw_text().into()));
         minter.mint(Inputs::new(&Draws::default()), &claims)
@@ -133,7 +147,11 @@ impl OAuth {
 impl Login for OAuth {
     fn traits(&self) -> Traits {
         let attended = matches!(self.flow, Flow::RefreshToken | Flow::AuthorizationCode { .. } | Flow::DeviceCode);
-        Traits { attended, seed: self.refresh_token.clone().map(|token| Kept::one(REFRESH_TOKEN, token)), ..Traits::default() }
+        Traits {
+            attended,
+            seed: self.refresh_token.clone().map(|token| Kept::one(REFRESH_TOKEN, token)),
+            ..Traits::default()
+        }
     }
 
     async fn log_in(&self) -> Result<Grant, Failure> {
@@ -165,10 +183,14 @@ impl Login for OAuth {
         match self.token(fields, matches!(self.flow, Flow::RefreshToken), REFRESH_TIMEOUT).await {
             Ok(mut grant) => {
                 // A server that does not rotate sends no new one.
-                grant.refresh.get_or_insert_with(|| super::login::Issued { values: with.clone(), ..Default::default() });
+                grant
+                    .refresh
+                    .get_or_insert_with(|| super::login::Issued { values: with.clone(), ..Default::default() });
                 Ok(grant)
             }
-            Err(failure) if failure.cause == Cause::Refused && self.traits().attended && !failure.detail.contains("_client") => {
+            Err(failure)
+                if failure.cause == Cause::Refused && self.traits().attended && !failure.detail.contains("_client") =>
+            {
                 Err(Failure { detail: format!("{}; {}", failure.detail, self.remedy()), ..failure })
             }
             Err(failure) => Err(failure),

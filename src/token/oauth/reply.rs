@@ -41,7 +41,9 @@ pub fn fields(body: &[u8]) -> Option<Value> {
     let body = body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body).trim_ascii();
     if body.first().is_some_and(u8::is_ascii_alphabetic) && body.contains(&b'=') && !body.contains(&b'<') {
         let lossy = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        return Some(escape::pairs(body).map(|(name, value)| (lossy(&name), lossy(&value).into())).collect::<Map<_, _>>().into());
+        return Some(
+            escape::pairs(body).map(|(name, value)| (lossy(&name), lossy(&value).into())).collect::<Map<_, _>>().into(),
+        );
     }
     serde_json::from_slice(body).ok().filter(Value::is_object)
 }
@@ -61,13 +63,15 @@ fn access_token(json: &Value, headers: &HeaderMap) -> Result<Issued, String> {
     if text(json, &["token_type"]).is_some_and(|kind| ["dpop", "mac"].contains(&kind.to_ascii_lowercase().as_str())) {
         return Err("its token is not a bearer token".into());
     }
-    let seconds = text(json, &["expires_in", "expiresIn", "expires"]).and_then(|seconds| expiry::from_seconds(&seconds, headers).ok()?);
+    let seconds = text(json, &["expires_in", "expiresIn", "expires"])
+        .and_then(|seconds| expiry::from_seconds(&seconds, headers).ok()?);
     let lifetime = seconds.or_else(|| stated_end(json, &token, headers));
     Ok(Issued { values: Kept::one(ACCESS_TOKEN, Secret::new(token)), lifetime, uses: None })
 }
 
 /// An expiry time beside the token, or inside it if it is a JWT.
 fn stated_end(json: &Value, token: &str, headers: &HeaderMap) -> Option<Duration> {
-    let inside = || text(&serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?).ok()?, &["exp"]);
+    let inside =
+        || text(&serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?).ok()?, &["exp"]);
     expiry::from_time(&text(json, &["expires_at", "expiresAt", "expires_on"]).or_else(inside)?, headers).ok()
 }

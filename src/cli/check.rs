@@ -1,0 +1,55 @@
+//! `credlane check`.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Failure, print};
+use crate::routes::{Purpose, Route, Table};
+
+pub fn check(config: &Path, live: bool) -> Result<(), Failure> {
+    let table = super::load(config, Purpose::Serve)?;
+    let routes = table.routes.len();
+    print(&format!("{} is valid: {routes} route{}\n", config.display(), if routes == 1 { "" } else { "s" }))?;
+    if live { super::runtime()?.block_on(check_live(&table)) } else { Ok(()) }
+}
+
+/// Logs in as `serve` would, through the same store, so that it never spends a token behind a running proxy's back.
+async fn check_live(table: &Table) -> Result<(), Failure> {
+    let mut interrupt =
+        tokio::signal::unix::signal(tokio::signal::unix::SignalKind::interrupt()).map_err(|error| error.to_string())?;
+    table.logins().for_each(|tokens| tokens.keeper.run(tokens.plan.clone()));
+    let result = tokio::select! {
+        result = try_routes(&table.routes) => result,
+        _ = interrupt.recv() => Err("interrupted".to_owned().into()),
+    };
+    for stopped in table.logins().map(|tokens| tokens.keeper.stop()).collect::<Vec<_>>() {
+        stopped.await;
+    }
+    result
+}
+
+async fn try_routes(routes: &[Arc<Route>]) -> Result<(), Failure> {
+    let mut failures = Vec::new();
+    for route in routes {
+        match try_route(route).await {
+            Ok(outcome) => print(&format!("{}: {outcome}\n", route.name))?,
+            Err(cause) => failures.push(format!("error: {}: {cause}", route.name)),
+        }
+    }
+    if failures.is_empty() { Ok(()) } else { Err(Failure(failures.join("\n"))) }
+}
+
+async fn try_route(route: &Route) -> Result<String, String> {
+    let mut done = Vec::new();
+    if let Some(tokens) = route.credential.as_ref().and_then(|credential| credential.tokens.as_ref()) {
+        let progress = tokens.keeper.first_try().await;
+        if let Some(trouble) = progress.error.or(progress.store_error) {
+            return Err(trouble.message);
+        }
+        done.push("logged in".to_owned());
+    }
+    done.extend(
+        crate::proxy::probe(route).await.transpose()?.map(|status| format!("the probe got {}", status.as_u16())),
+    );
+    Ok(if done.is_empty() { "not tried, as it has neither a login nor a probe".into() } else { done.join("; ") })
+}

@@ -1,0 +1,23 @@
+//! `credlane recipes`.
+
+use super::{Failure, print};
+use crate::config::{Item, Mistakes};
+use crate::recipe::catalogue::{BUILT_IN, find};
+use crate::suggest;
+
+pub fn recipes(name: Option<&str>) -> Result<(), Failure> {
+    let names = || BUILT_IN.iter().map(|(name, _)| *name);
+    let Some(name) = name else {
+        let (mistakes, width) = (Mistakes::default(), names().map(str::len).max().unwrap_or(0));
+        let about =
+            |name| find(name, &mistakes).and_then(|recipe| recipe.get("about")).and_then(Item::text).unwrap_or("");
+        return print(&names().map(|name| format!("{name:width$}  {}\n", about(name))).collect::<String>());
+    };
+    match BUILT_IN.iter().find(|(known, _)| *known == name) {
+        Some((_, text)) => print(text),
+        None => {
+            let help = suggest::instead(name, names()).unwrap_or_else(|| "`credlane recipes` lists them".into());
+            Err(format!("there is no built-in recipe `{}`; {help}", name.escape_debug()).into())
+        }
+    }
+}

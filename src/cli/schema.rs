@@ -1,0 +1,18 @@
+//! `credlane schema`.
+
+use super::{Failure, print};
+use crate::config::{self, Mistakes, keys};
+use crate::recipe::{catalogue, params_of};
+
+pub fn schema() -> Result<(), Failure> {
+    let mistakes = Mistakes::default();
+    let params = |name| {
+        let recipe = catalogue::find(name, &mistakes).map(|recipe| recipe.fields(keys::RECIPE)).unwrap_or_default();
+        params_of(recipe)
+            .iter()
+            .map(|param| (param.name.to_owned(), param.about.to_owned(), param.default.is_none()))
+            .collect()
+    };
+    let recipes: Vec<_> = catalogue::BUILT_IN.iter().map(|(name, _)| (*name, params(name))).collect();
+    print(&format!("{:#}\n", config::schema(&recipes)))
+}

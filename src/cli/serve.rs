@@ -1,0 +1,40 @@
+//! `credlane serve`.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Failure;
+use crate::Proxy;
+
+pub fn serve(config: &Path) -> Result<(), Failure> {
+    // The usual soft limit of 1024 descriptors is far below `limits.connections`. Failing to raise it is survivable.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let runtime = super::runtime()?;
+    // Caught before the first login, which a signal must not cut short.
+    let catch =
+        |kind| runtime.block_on(async { signal(kind) }).map_err(|error| format!("cannot catch signals: {error}"));
+    let (mut hangup, mut terminate, mut interrupt) =
+        (catch(SignalKind::hangup())?, catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    let proxy = Proxy::start(config)?;
+    runtime.block_on(async {
+        let delay = loop {
+            tokio::select! {
+                _ = hangup.recv() => proxy.reload(),
+                _ = terminate.recv() => break true,
+                _ = interrupt.recv() => break false,
+            }
+        };
+        // Ctrl-C now stops the waiting for requests, though never for a token call.
+        let hurry = Arc::new(AtomicBool::new(false));
+        let hurried = hurry.clone();
+        tokio::spawn(async move { hurried.store(interrupt.recv().await.is_some(), Relaxed) });
+        let stopped = tokio::task::spawn_blocking(move || proxy.stop_unless(delay, || hurry.load(Relaxed))).await;
+        stopped.map_err(|error| format!("stopping failed: {error}").into())
+    })
+}

@@ -1,0 +1,106 @@
+//! Opens tunnels, and passes on the requests that get no credential.
+
+use std::net::SocketAddr;
+
+use http::request::Parts;
+use http::{Method, Response, StatusCode};
+use hyper::body::{Body, Incoming};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use super::Tunnel;
+use crate::message::Outgoing;
+use crate::proxy::connection::Busy;
+use crate::proxy::inbound::Inbound;
+use crate::proxy::refusal::Refusal;
+use crate::proxy::reply::{self, Content};
+use crate::proxy::report::Report;
+use crate::proxy::upload::Stream;
+use crate::proxy::{Front, attempt};
+use crate::upstream::{self, Failure, FailureKind};
+use crate::url::Origin;
+
+pub enum Forwarded {
+    Intercept(Tunnel),
+    Pass(Origin),
+}
+
+impl Forwarded {
+    pub(in crate::proxy) async fn run(
+        self,
+        mut head: Parts,
+        body: Incoming,
+        inbound: &Inbound,
+        report: &mut Report,
+    ) -> Result<Response<Content>, Refusal> {
+        let origin = match self {
+            Self::Intercept(tunnel) => return intercept(tunnel, upgrade_of(&mut head)?, report),
+            Self::Pass(origin) => origin,
+        };
+        let tcp = connect(&origin, &report.connection().front).await?;
+        report.attempts = 1;
+        if head.method == Method::CONNECT {
+            reply::splice(upgrade_of(&mut head)?, async { Some(tcp) }, report);
+            return Ok(Response::new(Content::Own(None)));
+        }
+        let hop = inbound.strip_hop_by_hop(&mut head);
+        let target = [head.uri.path(), head.uri.query().map_or("", |_| "?"), head.uri.query().unwrap_or("")].concat();
+        let request = Outgoing { method: head.method, origin: &origin, target, headers: head.headers, body: None };
+        let stream = (!body.is_end_stream()).then(|| Stream::new(body, report));
+        let request = attempt::build(request, stream.as_ref(), &hop, false, head.extensions)?;
+        drop(stream);
+        let reply = upstream::send_once(tcp, &origin, request).await?.map(Content::Upstream);
+        if reply.status() == StatusCode::SWITCHING_PROTOCOLS {
+            reply::join_upgraded(reply, hop, report)
+        } else {
+            Ok(reply::pass_on(reply))
+        }
+    }
+}
+
+/// Serves what comes through the tunnel as a connection of its own, under a certificate made for the host.
+fn intercept(tunnel: Tunnel, upgrade: OnUpgrade, report: &Report) -> Result<Response<Content>, Refusal> {
+    let outer = report.connection();
+    let tls =
+        outer.front.authority.as_ref().map(|authority| authority.server_config(tunnel.authority.host())).transpose();
+    let tls = tls.map_err(|cause| Refusal::new(StatusCode::BAD_GATEWAY, "proxy_internal_error", cause))?;
+    let (inner, busy) = (outer.inside(tunnel), Busy::new(outer.clone()));
+    tokio::spawn(async move {
+        if let Ok(upgraded) = upgrade.await {
+            inner.serve(Box::new(TokioIo::new(upgraded)), tls).await;
+        }
+        drop(busy);
+    });
+    Ok(Response::new(Content::Own(None)))
+}
+
+fn upgrade_of(head: &mut Parts) -> Result<OnUpgrade, Refusal> {
+    head.extensions.remove().ok_or_else(|| Refusal::bad_request("this connection cannot become a tunnel"))
+}
+
+/// The name is resolved once, and the very addresses that were judged are the ones connected to.
+async fn connect(origin: &Origin, front: &Front) -> Result<TcpStream, Refusal> {
+    let unreachable =
+        |error: std::io::Error| Failure::new(FailureKind::Connect, format!("cannot reach the host: {error}"));
+    let resolve = async { Ok(tokio::net::lookup_host((origin.host(), origin.port)).await.map(Vec::from_iter)) };
+    let resolved = upstream::within_timeout(origin, resolve).await?;
+    let table = front.table.load_full();
+    let may_reach = |address: &SocketAddr| table.settings.pass.reaches(origin.host(), origin.port, address.ip());
+    if resolved.as_ref().is_ok_and(|addresses| !addresses.iter().any(may_reach)) {
+        let detail = "a wildcard in `forward.pass` does not reach loopback, private or link-local addresses; list this host itself";
+        return Err(Refusal::new(StatusCode::FORBIDDEN, "destination_ip_prohibited", detail));
+    }
+    let connecting = async {
+        // Behind an outbound proxy, names often resolve only there.
+        if let Some(tunnel) = upstream::through_proxy(origin).await? {
+            return Ok(tunnel);
+        }
+        let addresses: Vec<SocketAddr> = resolved.map_err(unreachable)?.into_iter().filter(may_reach).collect();
+        TcpStream::connect(&addresses[..])
+            .await
+            .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp))
+            .map_err(unreachable)
+    };
+    Ok(upstream::within_timeout(origin, connecting).await?)
+}

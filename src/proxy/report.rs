@@ -1,0 +1,100 @@
+//! The record of one request. It is written when dropped, so a caller that hangs up is recorded too.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, Method, Request, Uri, Version};
+use hyper::body::{Body, Incoming};
+
+use super::Connection;
+use super::connection::Busy;
+use crate::clock::Moment;
+use crate::routes::Route;
+use crate::telemetry::Visit;
+use crate::traces::Span;
+
+/// nginx's status for a caller that left before there was a reply.
+const HUNG_UP: u16 = 499;
+
+pub struct Report(Box<Facts>);
+
+pub struct Facts {
+    busy: Busy,
+    span: Option<Span>,
+    pub arrived: Moment,
+    pub method: Method,
+    pub uri: Uri,
+    pub route: Option<Arc<Route>>,
+    pub caller: Option<Arc<str>>,
+    pub status: u16,
+    pub attempts: u32,
+    pub error: Option<&'static str>,
+}
+
+impl Report {
+    pub fn begin(connection: Arc<Connection>, request: &Request<Incoming>) -> Self {
+        connection.activity.had_body.store(!request.body().is_end_stream(), Relaxed);
+        connection.activity.is_old.store(request.version() == Version::HTTP_10, Relaxed);
+        Self(Box::new(Facts {
+            span: connection.front.tracer.start(request.headers()),
+            busy: Busy::new(connection),
+            arrived: Moment::now(),
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            route: None,
+            caller: None,
+            status: HUNG_UP,
+            attempts: 0,
+            error: None,
+        }))
+    }
+
+    pub fn connection(&self) -> &Arc<Connection> {
+        &self.0.busy.0
+    }
+
+    pub fn inject_trace(&self, headers: &mut HeaderMap) {
+        self.0.span.iter().for_each(|span| span.inject(headers));
+    }
+}
+
+impl std::ops::Deref for Report {
+    type Target = Facts;
+
+    fn deref(&self) -> &Facts {
+        &self.0
+    }
+}
+
+impl std::ops::DerefMut for Report {
+    fn deref_mut(&mut self) -> &mut Facts {
+        &mut self.0
+    }
+}
+
+impl Drop for Facts {
+    fn drop(&mut self) {
+        let (connection, route) = (&self.busy.0, self.route.as_deref());
+        let visit = Visit {
+            time: self.arrived.wall,
+            duration: self.arrived.steady.elapsed(),
+            peer: connection.peer,
+            caller: self.caller.as_deref(),
+            route: route.map(|route| route.name.as_str()),
+            counters: route.map(|route| &*route.counters),
+            credential: route.and_then(|route| Some(route.credential.as_ref()?.name.as_str())),
+            method: self.method.as_str(),
+            path: match self.uri.authority().filter(|_| self.method == Method::CONNECT) {
+                Some(authority) => authority.as_str().rsplit('@').next().unwrap_or(""),
+                None => self.uri.path(),
+            },
+            status: self.status,
+            attempts: self.attempts,
+            error: self.error,
+        };
+        connection.front.recorder.record(crate::upstream::worker(), &visit);
+        if let Some(span) = self.span.take() {
+            span.end(&visit);
+        }
+    }
+}

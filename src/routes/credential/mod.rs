@@ -1,0 +1,248 @@
+//! A credential, compiled: how it signs, and the login that it needs.
+
+mod oauth;
+pub(super) mod recipe;
+mod standard;
+
+use std::sync::Arc;
+
+use super::load::Load;
+use super::logins::{Identity, Tokens};
+use crate::config::{Fields, Item, keys};
+use crate::needles::Needles;
+use crate::recipe::{Recipe, StepBody, catalogue};
+use crate::secret::{Resolver, Setting};
+use crate::sensitive::Secret;
+use crate::sign::Signer;
+use crate::suggest;
+use crate::token::oauth::OAuth;
+use crate::token::{Login, Plan};
+use crate::upstream::Tls;
+use crate::url::Url;
+
+pub struct Credential {
+    /// A shared credential's own name; else its route's.
+    pub name: String,
+    /// Its `type`.
+    pub kind: String,
+    pub signer: Box<dyn Signer>,
+    pub tokens: Option<Tokens>,
+    pub recipe: Option<Arc<Recipe>>,
+    pub oauth: Option<Arc<OAuth>>,
+    /// Held from signing until the reply's head, if the recipe is `serial`.
+    pub turn: Option<Arc<tokio::sync::Mutex<()>>>,
+    pub(super) secrets: Vec<Secret>,
+    /// Its header names as they were written.
+    pub(super) spellings: Vec<String>,
+    /// Whether a secret goes in the query.
+    pub(super) in_url: bool,
+    pub(super) default_upstream: Option<Url>,
+}
+
+/// Reads one credential's settings, and collects what is learnt on the way.
+struct Draft<'a, 'r> {
+    name: String,
+    item: Item<'a>,
+    fields: Fields<'a>,
+    resolver: &'r Resolver<'a>,
+    tls: &'r Tls,
+    /// Every value read so far.
+    settings: Identity,
+    secrets: Vec<Secret>,
+    spellings: Vec<String>,
+    in_url: bool,
+    default_upstream: Option<Url>,
+    recipe: Option<Arc<Recipe>>,
+    oauth: Option<Arc<OAuth>>,
+    /// The login, what its tokens are for, and whether they may be stored.
+    login: Option<(Arc<dyn Login>, Identity, bool)>,
+    /// The account whose requests take turns.
+    serial: Option<Identity>,
+}
+
+impl Credential {
+    /// Its OAuth token endpoint, if it has one and that is known.
+    pub fn token_url(&self) -> Option<Url> {
+        if let Some(oauth) = &self.oauth {
+            return Some(oauth.server.known()?.token);
+        }
+        let is_grant =
+            |body: &StepBody| matches!(body, StepBody::Form(form) if form.iter().any(|(name, _)| name == "grant_type"));
+        let step = self.recipe.as_ref()?.login.iter().find(|step| is_grant(&step.body))?;
+        Url::parse(&step.url.value()?.text().ok()?).ok()
+    }
+}
+
+impl<'a> Load<'a> {
+    /// The credential that a route's `auth` holds or names.
+    pub fn credential(
+        &mut self,
+        auth: Item<'a>,
+        route: &str,
+        upstream: Option<&Url>,
+        tls: &Tls,
+    ) -> Option<Arc<Credential>> {
+        if auth.is_table() {
+            let name = if self.credentials.contains_key(route) { format!("routes.{route}") } else { route.to_owned() };
+            return self.compile(auth, name, upstream, tls);
+        }
+        let Some(shared) = self.credentials.get(auth.text()?).copied() else {
+            let help = suggest::instead(auth.text()?, self.credentials.keys().copied());
+            let help = help
+                .unwrap_or_else(|| "`auth` takes a table with a `type`, or the name of a `[credentials.NAME]`".into());
+            return auth.fail_with("there is no credential of this name", Some(help));
+        };
+        let usage = (upstream.map(|url| format!("{}{}", url.origin, url.target)).unwrap_or_default(), tls.digest());
+        if let Some(known) = self.compiled.get(shared.name()).and_then(|uses| uses.get(&usage)) {
+            return known.clone();
+        }
+        let credential = self.compile(shared, shared.name().to_owned(), upstream, tls);
+        let uses = self.compiled.entry(shared.name()).or_default();
+        let plan = |credential: &Option<Arc<Credential>>| Some(credential.as_ref()?.tokens.as_ref()?.plan.clone());
+        if let (Some(own), Some(other)) = (plan(&credential), uses.values().next().and_then(plan))
+            && !Arc::ptr_eq(&own, &other)
+        {
+            let message = "routes that share this login must agree on the `upstream` and the `tls` that it uses";
+            auth.fail_with::<()>(
+                message,
+                Some("make them the same, or give this route a credential of its own".into()),
+            );
+        }
+        uses.insert(usage, credential.clone());
+        credential
+    }
+
+    /// A shared credential that no route uses must still be right.
+    pub fn check_unused(&mut self, shared: Item<'a>) {
+        self.compile(shared, shared.name().to_owned(), None, &self.system_tls.clone());
+    }
+
+    /// The recipe that a route's `auth` uses, if any.
+    pub fn recipe_of(&self, auth: Item<'a>) -> Fields<'a> {
+        let recipe = || {
+            let credential = if auth.is_table() { auth } else { *self.credentials.get(auth.text()?)? };
+            self.find_recipe(credential.get("type")?)
+        };
+        recipe().map(|recipe| recipe.fields(keys::RECIPE)).unwrap_or_default()
+    }
+
+    /// A user's recipe shadows anything built in.
+    fn find_recipe(&self, kind: Item<'a>) -> Option<Item<'a>> {
+        let name = kind.text()?;
+        self.recipes.get(name).copied().or_else(|| catalogue::find(name, kind.mistakes))
+    }
+
+    fn compile(&mut self, item: Item<'a>, name: String, upstream: Option<&Url>, tls: &Tls) -> Option<Arc<Credential>> {
+        let before = item.mistakes.count();
+        let kind = item
+            .get("type")
+            .or_else(|| item.fail_key(format!("`{}` needs a `type`, such as \"bearer\"", item.name()), None))?;
+        let mut draft = Draft::new(name, item, &self.resolver, tls);
+        let signer = if let Some(recipe) = self.find_recipe(kind) {
+            draft.recipe(recipe, self.recipes.contains_key(recipe.name()), upstream)
+        } else if let Some((_, _, keys)) = keys::TYPES.iter().find(|(name, ..)| Some(*name) == kind.text()) {
+            draft.fields = item.fields(keys);
+            draft.standard(kind.text()?)
+        } else {
+            let built_in =
+                keys::TYPES.iter().map(|(name, ..)| *name).chain(catalogue::BUILT_IN.iter().map(|(name, _)| *name));
+            let help = suggest::instead(kind.text()?, built_in.chain(self.recipes.keys().copied()));
+            return kind.fail_with(
+                "there is no such type or recipe",
+                help.or_else(|| Some("`credlane recipes` lists them".into())),
+            );
+        };
+        let signer = signer.filter(|_| item.mistakes.count() == before)?;
+        let Draft {
+            name,
+            mut settings,
+            secrets,
+            spellings,
+            in_url,
+            default_upstream,
+            recipe,
+            oauth,
+            login,
+            serial,
+            ..
+        } = draft;
+        let mut tokens = None;
+        if let Some((login, id, stored)) = login {
+            let traits = login.traits();
+            let mut storage =
+                self.state.configured.clone().filter(|_| stored && (!traits.counted || traits.rate.is_some()));
+            if storage.is_none() && traits.attended {
+                let homeless =
+                    || kind.fail("this refresh token must be stored, and there is no home folder; set `state.dir`");
+                storage = Some(self.state.fallback.clone().or_else(homeless)?);
+            }
+            settings.add("tls", tls.digest());
+            let plan = Plan {
+                name: name.clone(),
+                id: id.hex(),
+                settings: settings.bytes(),
+                login,
+                storage,
+                needles: Needles::new(&secrets),
+            };
+            tokens = Some(self.logins.tokens(plan, self.earlier_logins));
+        }
+        let turn = serial.map(|account| self.logins.turn(account.hex(), self.earlier_logins));
+        let kind = kind.text()?.to_owned();
+        Some(Arc::new(Credential {
+            name,
+            kind,
+            signer,
+            tokens,
+            recipe,
+            oauth,
+            turn,
+            secrets,
+            spellings,
+            in_url,
+            default_upstream,
+        }))
+    }
+}
+
+impl<'a, 'r> Draft<'a, 'r> {
+    fn new(name: String, item: Item<'a>, resolver: &'r Resolver<'a>, tls: &'r Tls) -> Self {
+        let (fields, mut settings, secrets, spellings) = <(_, Identity, _, _)>::default();
+        settings.add("written", item.node.canonical());
+        let (default_upstream, recipe, oauth, login, serial) = Default::default();
+        Self {
+            name,
+            item,
+            fields,
+            resolver,
+            tls,
+            settings,
+            secrets,
+            spellings,
+            in_url: false,
+            default_upstream,
+            recipe,
+            oauth,
+            login,
+            serial,
+        }
+    }
+
+    /// `None` if it is absent, or has a mistake, which is then on record.
+    fn get(&mut self, key: &str) -> Option<Setting<'a>> {
+        self.resolve(self.fields.get(key)?, false)
+    }
+
+    fn text(&mut self, key: &str) -> Option<String> {
+        self.get(key)?.text()
+    }
+
+    fn secret(&mut self, key: &str) -> Option<Setting<'a>> {
+        self.get(key).inspect(|setting| self.secrets.push(setting.value.clone()))
+    }
+
+    fn resolve(&mut self, item: Item<'a>, may_be_empty: bool) -> Option<Setting<'a>> {
+        let setting = if may_be_empty { self.resolver.setting_or_empty(item) } else { self.resolver.setting(item) };
+        setting.inspect(|setting| self.settings.add(item.name(), setting.value.expose()))
+    }
+}

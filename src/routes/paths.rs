@@ -1,0 +1,96 @@
+//! The ways in which servers read a path. It is forwarded byte for byte, so a check must hold for all of them.
+
+use std::borrow::Cow;
+
+use crate::escape;
+
+/// A chain of servers may each decode once.
+const MAX_DECODINGS: usize = 4;
+/// `.`, `/` and `\` in overlong UTF-8, which old servers accept.
+const OVERLONG: [&[u8]; 3] = [b"\xc0\xae", b"\xc0\xaf", b"\xc1\x9c"];
+
+/// A path as decoded segments, none of them empty.
+pub(super) type Reading<'a> = Vec<Cow<'a, [u8]>>;
+
+/// Refuses a path that some server would resolve to one outside the route.
+pub fn check_path(path: &str) -> Result<(), &'static str> {
+    const DOTS: &str = "the path has a dot segment, plain or encoded; resolve it before sending";
+    if !path.starts_with('/') {
+        return Err("the path must start with a slash");
+    }
+    if !path.bytes().any(|byte| byte == b'.' || byte == b'%') {
+        return Ok(());
+    }
+    let layers = layers(path.as_bytes());
+    if layers.len() > MAX_DECODINGS + 1 {
+        return Err("the path is percent-encoded too many times over");
+    }
+    let decoded = &layers[layers.len() - 1];
+    let is_dots = |segment: &[u8]| matches!(stem(segment).trim_ascii(), b"." | b"..");
+    let overlong = OVERLONG.iter().any(|bytes| memchr::memmem::find(decoded, bytes).is_some());
+    let wide = decoded
+        .windows(6)
+        .any(|six| [b"%u002e", b"%u002f", b"%u005c"].iter().any(|wide| six.eq_ignore_ascii_case(*wide)));
+    if overlong || wide || decoded.split(is_slash).any(is_dots) { Err(DOTS) } else { Ok(()) }
+}
+
+/// Servers differ in how often they decode before they split at slashes, in whether a backslash is one, and in
+/// whether and when they drop `;parameters`.
+pub(super) fn readings(path: &str) -> Vec<Reading<'_>> {
+    let path = path.as_bytes();
+    if !path.iter().any(|byte| b"%;\\".contains(byte)) {
+        return vec![path.split(is_slash).filter(|segment| !segment.is_empty()).map(Cow::Borrowed).collect()];
+    }
+    let stripped = layers(path).iter().map(|layer| without_parameters(layer)).collect::<Vec<_>>();
+    let mut all: Vec<Reading<'_>> = Vec::new();
+    for layer in std::iter::once(path).chain(stripped.iter().map(Vec::as_slice)).flat_map(layers) {
+        for splits in [is_slash, |byte: &u8| *byte == b'/'] {
+            let segments = layer.split(splits).filter(|segment| !segment.is_empty());
+            let reading =
+                segments.map(|segment| layers(segment).pop().unwrap_or_default().into_owned().into()).collect();
+            if !all.contains(&reading) {
+                all.push(reading);
+            }
+        }
+    }
+    all
+}
+
+/// A reading as the laxest server takes it: in any letter case, without what trails a name, and ending where a
+/// decoded query, fragment or zero byte starts.
+pub(super) fn laxest<'a>(reading: &Reading<'_>, cut: bool) -> Reading<'a> {
+    let ends = |segment: &[u8]| cut && segment.iter().any(|byte| b"?#\0".contains(byte));
+    let kept = reading.iter().position(|segment| ends(segment)).map_or(reading.len(), |last| last + 1);
+    let lax =
+        |segment: &Cow<'_, [u8]>| fold(String::from_utf8_lossy(stem(segment)).trim().trim_end_matches(['.', ' ']));
+    reading[..kept].iter().map(lax).filter(|segment| !segment.is_empty()).map(Cow::Owned).collect()
+}
+
+/// Through upper case first, where `ſ` becomes `S`.
+pub(super) fn fold(text: &str) -> Vec<u8> {
+    text.to_uppercase().to_lowercase().into_bytes()
+}
+
+/// The path, and what each further decoding makes of it; one more than allowed at most.
+fn layers(path: &[u8]) -> Vec<Cow<'_, [u8]>> {
+    let mut layers = vec![Cow::Borrowed(path)];
+    while layers.len() <= MAX_DECODINGS + 1
+        && let Cow::Owned(decoded) = escape::decode(&layers[layers.len() - 1])
+    {
+        layers.push(decoded.into());
+    }
+    layers
+}
+
+fn without_parameters(path: &[u8]) -> Vec<u8> {
+    let name = |segment: &[u8]| segment.split(|byte| *byte == b';').next().unwrap_or_default().to_vec();
+    path.split(|byte| *byte == b'/').map(name).collect::<Vec<_>>().join(&b'/')
+}
+
+fn stem(segment: &[u8]) -> &[u8] {
+    segment.split(|byte| b";?#\0".contains(byte)).next().unwrap_or_default()
+}
+
+fn is_slash(byte: &u8) -> bool {
+    matches!(byte, b'/' | b'\\')
+}

@@ -1,0 +1,217 @@
+//! Puts a table into service: opens its ports, swaps it in, starts its logins, and retires what it no longer has.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use jiff::Timestamp;
+use tokio::io::AsyncWriteExt;
+use tokio::runtime::Handle;
+use tokio::task::{JoinHandle, JoinSet};
+
+use super::listener::{Accepted, Listener};
+use super::threads::RuntimeThread;
+use crate::admin::{Admin, Reloads};
+use crate::budget::Budget;
+use crate::proxy::{Authority, Connection, Drain, Front, too_many_connections};
+use crate::routes::{Listen, Route, Table};
+use crate::secret::Remote;
+use crate::telemetry::{Recorder, log};
+use crate::traces::Tracer;
+
+/// Connections past the limit that are told so at one time; the rest are just closed.
+const MAX_TURNED_AWAY: usize = 256;
+const MAX_ROUTES_LOGGED: usize = 50;
+
+pub struct Control {
+    pub front: Arc<Front>,
+    pub(super) remote: Arc<Remote>,
+    pub(super) started: Timestamp,
+    pub(super) was_ready: AtomicBool,
+    pub(super) stopping: AtomicBool,
+    runtime: Handle,
+    workers: Arc<[Handle]>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub reloads: Reloads,
+    /// By a route's `listen`; `None` is the main listener.
+    ports: HashMap<Option<Listen>, Port>,
+    /// Logins that a reload removed, which may be finishing a call.
+    retiring: Vec<JoinHandle<()>>,
+}
+
+struct Port {
+    bound: Listen,
+    accepting: JoinHandle<()>,
+}
+
+impl Control {
+    pub(super) fn start(table: Table, remote: Arc<Remote>) -> Result<(Arc<Self>, Vec<RuntimeThread>), String> {
+        let fixed = table.settings.fixed.clone();
+        log::set_format(table.settings.log_format);
+        let mut threads =
+            (0..fixed.workers).map(|index| RuntimeThread::start("worker", index)).collect::<Result<Vec<_>, _>>()?;
+        let workers = threads.iter().map(|thread| thread.handle.clone()).collect();
+        threads.push(RuntimeThread::start("control", 0)?);
+        let runtime = threads[fixed.workers].handle.clone();
+        let table = Arc::new(table);
+        let front = Front {
+            table: ArcSwap::new(table.clone()),
+            budget: Budget::new(table.settings.max_buffered),
+            recorder: Arc::new(Recorder::new(fixed.workers)),
+            tracer: Tracer::from_env(),
+            authority: fixed.ca_dir.as_deref().map(Authority::open).transpose()?,
+            drain: Drain::default(),
+        };
+        let (front, started, (was_ready, stopping, state)) =
+            (Arc::new(front), crate::clock::wall(), Default::default());
+        let control = Arc::new(Self { front, remote, started, was_ready, stopping, runtime, workers, state });
+        let admin = {
+            let _runtime = control.runtime.enter();
+            fixed.admin.as_ref().map(|listen| Listener::bind(listen, "admin.listen")).transpose()?
+        };
+        if let Some(listener) = admin {
+            tracing::info!(address = listener.bound.to_string(), listener = "admin", "listening");
+            control.runtime.spawn(serve_admin(listener, Admin::new(control.clone(), control.front.recorder.clone())));
+        }
+        control.apply(table)?;
+        Ok((control, threads))
+    }
+
+    /// Opening ports is all that can fail, so it comes first, and a failure changes nothing.
+    pub(super) fn apply(&self, table: Arc<Table>) -> Result<(), String> {
+        let (_runtime, mut state) = (self.runtime.enter(), self.state());
+        if self.stopping.load(std::sync::atomic::Ordering::Relaxed) && !state.ports.contains_key(&None) {
+            return Err("the proxy is stopping".into());
+        }
+        let mut opened: Vec<(Option<Listen>, &str, Listener)> = Vec::new();
+        let own_ports =
+            table.routes.iter().filter_map(|route| Some((Some(route.listen.clone()?), route.name.as_str())));
+        for (key, name) in own_ports.chain([(None, "main")]).filter(|(key, _)| !state.ports.contains_key(key)) {
+            if opened.iter().all(|(earlier, ..)| *earlier != key) {
+                let setting = key.as_ref().map_or_else(|| "listen".into(), |_| format!("routes.{name}.listen"));
+                let listener = Listener::bind(key.as_ref().unwrap_or(&table.settings.fixed.listen), &setting)?;
+                opened.push((key, name, listener));
+            }
+        }
+
+        log::set_format(table.settings.log_format);
+        self.front.recorder.set_access_log(table.settings.access_log);
+        self.front.budget.set_limit(table.settings.max_buffered);
+        table.logins().for_each(|tokens| tokens.keeper.run(tokens.plan.clone()));
+        let old = self.front.table.swap(table.clone());
+
+        let kept: HashSet<_> = table.logins().map(|tokens| Arc::as_ptr(&tokens.keeper)).collect();
+        state.retiring.retain(|task| !task.is_finished());
+        state.retiring.extend(
+            old.logins()
+                .filter(|tokens| !kept.contains(&Arc::as_ptr(&tokens.keeper)))
+                .map(|tokens| tokio::spawn(tokens.keeper.stop())),
+        );
+        let gone =
+            state.ports.extract_if(|key, _| key.as_ref().is_some_and(|listen| !table.ports.contains_key(listen)));
+        gone.for_each(|(_, port)| port.accepting.abort());
+        for (key, name, listener) in opened {
+            tracing::info!(address = listener.bound.to_string(), listener = name, "listening");
+            let bound = listener.bound.clone();
+            let accepting =
+                tokio::spawn(accept(listener, key.clone().map(Arc::new), self.front.clone(), self.workers.clone()));
+            state.ports.insert(key, Port { bound, accepting });
+        }
+        drop(state);
+        let known: HashSet<&str> =
+            old.routes.iter().filter(|_| !Arc::ptr_eq(&old, &table)).map(|route| route.name.as_str()).collect();
+        for route in table.routes.iter().filter(|route| !known.contains(route.name.as_str())).take(MAX_ROUTES_LOGGED) {
+            tracing::info!(route = route.name, url = self.url_of(route), upstream = route.upstream_url(), "serving");
+        }
+        Ok(())
+    }
+
+    /// Of a route's own port, or else of the main listener.
+    pub fn address_of(&self, listen: Option<&Listen>) -> Option<SocketAddr> {
+        self.state().ports.get(&listen.cloned())?.bound.address()
+    }
+
+    /// Where a caller on this machine reaches a route.
+    pub fn url_of(&self, route: &Route) -> String {
+        let settings = &self.front.table.load().settings;
+        let listen = route.listen.as_ref().unwrap_or(&settings.fixed.listen);
+        let Some(mut address) = self.address_of(route.listen.as_ref()).or(listen.address()) else {
+            return format!("{listen}:{}/", route.prefix);
+        };
+        if address.ip().is_unspecified() {
+            address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+        }
+        let host = route.host.as_ref().map_or_else(|| address.to_string(), |host| format!("{host}:{}", address.port()));
+        format!("{}://{host}{}", if settings.tls.is_some() { "https" } else { "http" }, route.prefix)
+    }
+
+    pub(super) fn close_listeners(&self) {
+        self.state().ports.drain().for_each(|(_, port)| port.accepting.abort());
+    }
+
+    /// Blocks until no call that may spend a token is under way, and logouts have had their chance.
+    pub(super) fn stop_logins(&self) {
+        let mut all = std::mem::take(&mut self.state().retiring);
+        all.extend(self.front.table.load().logins().map(|tokens| self.runtime.spawn(tokens.keeper.stop())));
+        let (done, finished) = std::sync::mpsc::channel::<()>();
+        self.runtime.spawn(async move {
+            for task in all {
+                let _ = task.await;
+            }
+            drop(done);
+        });
+        let _ = finished.recv();
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Deals connections out to the workers in turn.
+async fn accept(mut listener: Listener, key: Option<Arc<Listen>>, front: Arc<Front>, workers: Arc<[Handle]>) {
+    let port = listener.bound.address().map(|address| address.port());
+    let mut turned_away = JoinSet::new();
+    for worker in workers.iter().cycle() {
+        let accepted = listener.accept().await;
+        let table = front.table.load();
+        if front.drain.open_connections() >= table.settings.max_connections {
+            listener.complain("`limits.connections` has been reached");
+            while turned_away.try_join_next().is_some() {}
+            if table.settings.tls.is_none() && turned_away.len() < MAX_TURNED_AWAY {
+                turned_away.spawn(tokio::time::timeout(Duration::from_secs(1), turn_away(accepted)));
+            }
+            continue;
+        }
+        let (connection, tls) =
+            (Connection::accepted(front.clone(), accepted.peer(), port, key.clone()), table.settings.tls.clone());
+        worker.spawn(async move {
+            let Ok(io) = accepted.adopt() else { return };
+            connection.serve(io, tls).await;
+        });
+    }
+}
+
+async fn turn_away(accepted: Accepted) -> std::io::Result<u64> {
+    let mut io = accepted.adopt()?;
+    io.write_all(&too_many_connections()).await?;
+    io.shutdown().await?;
+    tokio::io::copy(&mut io, &mut tokio::io::sink()).await
+}
+
+async fn serve_admin(mut listener: Listener, admin: Admin) {
+    let admin = Arc::new(admin);
+    loop {
+        if let Ok(io) = listener.accept().await.adopt() {
+            let admin = admin.clone();
+            tokio::spawn(async move { admin.serve(io).await });
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! A thread that runs a single-threaded runtime.
+
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::oneshot;
+
+/// Dropping it cancels its tasks, and waits for that.
+pub struct RuntimeThread {
+    pub handle: Handle,
+    running: Option<(oneshot::Sender<()>, std::thread::JoinHandle<()>)>,
+}
+
+impl RuntimeThread {
+    pub fn start(name: &str, worker: usize) -> Result<Self, String> {
+        let failed = |error| format!("cannot start a thread: {error}");
+        let runtime = Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
+        let run = move || {
+            crate::upstream::set_worker(worker);
+            let _ = runtime.block_on(stopped);
+            // A DNS look-up cannot be cancelled, and is not worth waiting for.
+            runtime.shutdown_background();
+        };
+        Ok(Self {
+            handle,
+            running: Some((stop, std::thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?)),
+        })
+    }
+}
+
+impl Drop for RuntimeThread {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            // A panic in it has already been reported.
+            let _ = thread.join();
+        }
+    }
+}
