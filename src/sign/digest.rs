@@ -34,7 +34,7 @@ impl Digest {
             return Err("`username` must not hold a line break or another control character".into());
         }
         settings.password.expose_text().ok_or("`password` must be UTF-8 text")?;
-        let places = Places { headers: vec![AUTHORIZATION], query: Vec::new() };
+        let places = Places::header(AUTHORIZATION);
         Ok(Self { settings, challenge: Mutex::new(None), places })
     }
 
@@ -142,6 +142,27 @@ mod tests {
             let expected = digest(&format!("{user}:n:00000001:{client_nonce}:auth:{target}"));
             assert!(answer(&signer).unwrap().contains(&format!("response=\"{expected}\"")));
         }
+    }
+
+    #[test]
+    fn a_session_key_and_a_hashed_user_name_are_used_when_asked_for() {
+        let signer = signer();
+        assert!(challenge(&signer, 401, &["Digest realm=r, nonce=n, qop=auth, algorithm=SHA-512-256-sess, userhash=true"]));
+        let digest = |text: &str| hex::encode(<sha2::Sha512_256 as sha2::Digest>::digest(text));
+        let (answer, client_nonce) = (answer(&signer).unwrap(), hex::encode(RANDOM));
+        let session = digest(&format!("{}:n:{client_nonce}", digest("app:r:pass:é")));
+        let expected = digest(&format!("{session}:n:00000001:{client_nonce}:auth:{}", digest("GET:/a?b=1")));
+        assert!(answer.contains(&expected) && answer.contains(&format!("username=\"{}\"", digest("app:r"))));
+    }
+
+    #[test]
+    fn a_challenge_with_no_qop_is_answered_with_no_count() {
+        let signer = signer();
+        assert!(challenge(&signer, 401, &["Digest realm=r, nonce=n"]));
+        let digest = |text: &str| hex::encode(Hash::Md5.of(text.as_bytes()));
+        let expected = digest(&format!("{}:n:{}", digest("app:r:pass:é"), digest("GET:/a?b=1")));
+        let answer = answer(&signer).unwrap();
+        assert!(answer.contains(&expected) && !answer.contains("nc="), "{answer}");
     }
 
     #[test]

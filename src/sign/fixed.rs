@@ -3,8 +3,8 @@
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 
+use super::secrecy::sensitive_header;
 use super::{Attempt, Places, SignError, Signer};
-use crate::headers;
 use crate::message::Outgoing;
 use crate::sensitive::Secret;
 
@@ -57,5 +57,5 @@ impl Signer for Fixed {
 }
 
 pub(super) fn bearer(token: &[u8]) -> Result<HeaderValue, SignError> {
-    headers::secret_value([b"Bearer ", token].concat()).map_err(SignError::Credential)
+    sensitive_header([b"Bearer ", token].concat(), "the token")
 }

@@ -1,17 +1,14 @@
 //! Marks what is secret in a signer's output.
 
-use bytes::Bytes;
 use http::HeaderValue;
 
 use super::{Part, SignError};
+use crate::headers;
 use crate::sensitive::Secret;
 
-/// A header value that HTTP/2 will not index and `Debug` will not print. `what` names its source in an error.
-pub(super) fn sensitive_header(value: impl Into<Bytes>, what: &str) -> Result<HeaderValue, SignError> {
-    let mut value = HeaderValue::from_maybe_shared(value.into())
-        .map_err(|_| SignError::Credential(format!("{what} holds a character that cannot go in a header")))?;
-    value.set_sensitive(true);
-    Ok(value)
+/// `what` names the value's source in an error.
+pub(super) fn sensitive_header(value: impl Into<Vec<u8>>, what: &str) -> Result<HeaderValue, SignError> {
+    headers::secret_value(value.into()).map_err(|cause| SignError::Credential(format!("{what}: {cause}")))
 }
 
 /// A message's parts for `explain`, with `secret` masked where it follows `label`.

@@ -1,6 +1,7 @@
 """`aws-sigv4`, judged by botocore's signer, with boto3 as a caller and mocks of each source in AWS's chain."""
 
 import base64
+import dataclasses
 import hashlib
 import http.client
 import io
@@ -164,6 +165,14 @@ def test_odd_paths_queries_and_headers_are_signed_as_botocore_signs_them(aws, se
             seen = upstream.requests[-1]
             assert unquote(seen.target) == unquote(path + query)
             assert seen.target.endswith(query if service == "s3" else path + query)
+
+
+def test_botocore_disagrees_once_the_request_is_changed(aws):
+    proxy, upstream = aws("sqs")
+    assert proxy.post("/queue?a=1", data="x").status_code == 200
+    for change in ({"target": "/queue?a=2"}, {"target": "/queue/?a=1"}, {"method": "PUT"}, {"body": b"y"}):
+        with pytest.raises(AssertionError):
+            upstream.handler.verify(dataclasses.replace(upstream.requests[0], **change))
 
 
 def test_headers_that_change_on_the_way_are_sent_but_not_signed(aws):

@@ -3,11 +3,12 @@
 use http::HeaderName;
 
 use crate::escape;
+use crate::headers::is_hop_by_hop;
 use crate::message::Outgoing;
 
-/// Each of these may be changed or dropped on the way to the upstream, or is the signature itself.
-const UNSIGNABLE: &str = "connection keep-alive proxy-authorization proxy-connection te transfer-encoding upgrade \
-    expect forwarded via x-real-ip traceparent tracestate baggage signature signature-input";
+/// Like the hop-by-hop headers, each of these may be changed on the way to the upstream, or is the signature itself.
+const UNSIGNABLE: [&str; 9] =
+    ["expect", "forwarded", "via", "x-real-ip", "traceparent", "tracestate", "baggage", "signature", "signature-input"];
 
 #[derive(PartialEq)]
 pub(super) enum Component {
@@ -45,7 +46,7 @@ impl Component {
         let name: HeaderName = text.parse().map_err(|_| {
             format!("component {text:?} is not a header's name, nor one of {known} and @query-param;name=\"NAME\"")
         })?;
-        if name.as_str().starts_with("x-forwarded-") || UNSIGNABLE.split(' ').any(|unsignable| name == unsignable) {
+        if is_hop_by_hop(&name) || name.as_str().starts_with("x-forwarded-") || UNSIGNABLE.contains(&name.as_str()) {
             return Err(format!("component {text:?} cannot be signed, since that header can change on the way"));
         }
         Ok(Self::Header(name))
