@@ -147,7 +147,11 @@ mod tests {
     #[test]
     fn a_session_key_and_a_hashed_user_name_are_used_when_asked_for() {
         let signer = signer();
-        assert!(challenge(&signer, 401, &["Digest realm=r, nonce=n, qop=auth, algorithm=SHA-512-256-sess, userhash=true"]));
+        assert!(challenge(
+            &signer,
+            401,
+            &["Digest realm=r, nonce=n, qop=auth, algorithm=SHA-512-256-sess, userhash=true"]
+        ));
         let digest = |text: &str| hex::encode(<sha2::Sha512_256 as sha2::Digest>::digest(text));
         let (answer, client_nonce) = (answer(&signer).unwrap(), hex::encode(RANDOM));
         let session = digest(&format!("{}:n:{client_nonce}", digest("app:r:pass:é")));

@@ -203,7 +203,7 @@ mod tests {
             ("@status", "@target-uri"),
             ("x-list;sf", "not a header's name"),
             ("Expect", "can change"),
-("te", "can change"),
+            ("te", "can change"),
             ("x-forwarded-for", "can change"),
         ];
         for (components, cause) in cases {
