@@ -1,0 +1,165 @@
+"""The test bed. A proxy has core 0 to itself; the upstream (nginx) and the load (wrk) share core 1."""
+
+import contextlib
+import http.client
+import os
+import re
+import resource
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+SECRET = "made-up-bench-secret-0451"
+CONNECTIONS = 64
+BINARY = os.path.abspath(os.environ.get("CREDLANE", "target/release/credlane"))
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+class Process:
+    """A server, started and listening. It is killed, with its children, at the end of a `with`."""
+
+    def __init__(self, command: list[str], core: int, port: int, log: Path) -> None:
+        self.port, self.log = port, log
+        env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+        env["AWS_EC2_METADATA_DISABLED"] = "true"
+        self.started = time.monotonic()
+        with log.open("wb") as out:
+            pinned = ["taskset", "-c", str(core), *command]
+            self.child = subprocess.Popen(pinned, stdout=out, stderr=out, env=env, start_new_session=True)
+        while not self.is_listening():
+            if self.child.poll() is not None or time.monotonic() > self.started + 60:
+                self.kill()
+                raise RuntimeError(f"{command[0]} did not start: {log.read_text()[-800:]}")
+            time.sleep(0.001)
+
+    def __enter__(self) -> "Process":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
+    def kill(self) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.child.pid, signal.SIGKILL)
+        self.child.wait()
+
+    def is_listening(self) -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def family(self) -> list[Path]:
+        """Its /proc folder and those of its descendants, as a launcher may stand in front of the server."""
+        found = [Path(f"/proc/{self.child.pid}")]
+        for member in found:
+            found += [Path("/proc", pid) for kids in member.glob("task/*/children") for pid in kids.read_text().split()]
+        return found
+
+    def cpu_seconds(self) -> float:
+        """User and system time together."""
+        fields = [(member / "stat").read_text().rpartition(")")[2].split() for member in self.family()]
+        return sum(int(stat[11]) + int(stat[12]) for stat in fields) / os.sysconf("SC_CLK_TCK")
+
+    def mib(self, field: str = "VmRSS") -> float:
+        statuses = "".join((member / "status").read_text() for member in self.family())
+        return sum(map(int, re.findall(rf"{field}:\s+(\d+)", statuses))) / 1024
+
+    def descriptors(self) -> int:
+        return len(os.listdir(f"/proc/{self.child.pid}/fd"))
+
+
+def call(port: int, target: str, body: bytes = b"") -> tuple[int, str]:
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as client:
+        client.request("POST" if body else "GET", target, body or None)
+        reply = client.getresponse()
+        return reply.status, reply.read().decode()
+
+
+@dataclass
+class Figures:
+    cpu_us: float
+    per_second: float
+    p99_ms: float
+    peak_mib: float
+
+
+class Bed:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.plain, self.tls = folder, free_port(), free_port()
+        key = "openssl req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256"
+        leaf = "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE -CA ca.pem -CAkey ca.key"
+        for rest in ("/CN=ca -keyout ca.key -out ca.pem", f"/CN=localhost -keyout key.pem -out cert.pem {leaf}"):
+            subprocess.run(f"{key} -subj {rest}".split(), cwd=folder, check=True, capture_output=True)
+
+    def origin(self, tls: bool = True) -> str:
+        return f"https://localhost:{self.tls}" if tls else f"http://localhost:{self.plain}"
+
+    def write(self, name: str, text: str) -> str:
+        (self.folder / "draft").write_text(text)
+        return str((self.folder / "draft").replace(self.folder / name))
+
+    def nginx(self, name: str, http_block: str) -> list[str]:
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        temp = " ".join(f"{kind}_temp_path {self.folder}/{name}-{kind};" for kind in kinds)
+        module = "load_module modules/ngx_http_js_module.so;" if "js_import" in http_block else ""
+        config = f"""{module} daemon off; master_process off; pid {self.folder}/{name}.pid; error_log stderr error;
+            events {{ worker_connections 4096; }}
+            http {{ access_log off; keepalive_requests 100000000; client_body_buffer_size 128k;
+                    {temp} {http_block} }}"""
+        return ["nginx", "-e", "stderr", "-c", self.write(f"{name}.conf", config)]
+
+    def upstream(self, locations: str = "", imports: str = "") -> Process:
+        """By default it answers 401 without a credential, shows what it got at /echo, and gives out tokens."""
+        token = f'{{"access_token":"{SECRET}-$request_id","token_type":"Bearer","expires_in":$arg_life}}'
+        locations = locations or (
+            f"""location = /echo {{ return 200 "$http_authorization|$http_expires|$http_x_amz_date"; }}
+            location = /token {{ return 200 '{token}'; }}
+            location / {{ if ($http_authorization = "") {{ return 401; }}
+                          return 200 '{{"ok":true,"data":"{"x" * 200}"}}'; }}"""
+        )
+        server = f"""{imports} server {{ listen 127.0.0.1:{self.plain}; listen 127.0.0.1:{self.tls} ssl;
+            ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256; default_type application/json;
+            ssl_certificate {self.folder}/cert.pem; ssl_certificate_key {self.folder}/key.pem; {locations} }}"""
+        return Process(self.nginx("upstream", server), 1, self.tls, self.folder / "upstream.log")
+
+    def proxy(self, command: list[str], port: int) -> Process:
+        return Process(command, 0, port, self.folder / "proxy.log")
+
+    def wrk(self, url: str, seconds: int, script: str) -> list[str]:
+        lua = self.write("load.lua", script)
+        return ["taskset", "-c", "1", "wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", lua, url]
+
+    def measure(self, proxy: Process, seconds: int, target: str = "/v2/items?a=1", body: int = 0) -> Figures:
+        """One second to warm up, and then the load. Any failed request fails the measurement."""
+        script = f'wrk.method, wrk.body = "POST", string.rep("x", {body})' if body else ""
+        script += """
+            function done(all, latency)
+                local failed = 0
+                for _, count in pairs(all.errors) do failed = failed + count end
+                print("figures", all.requests, all.duration, latency:percentile(99), failed)
+            end"""
+        for duration in (1, seconds):
+            before = proxy.cpu_seconds()
+            command = self.wrk(f"http://127.0.0.1:{proxy.port}{target}", duration, script)
+            output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            requests, micros, p99, failed = map(float, output.rpartition("figures")[2].split())
+            if failed or not requests:
+                raise RuntimeError(f"{failed:.0f} of {requests:.0f} requests failed")
+        cpu_us = (proxy.cpu_seconds() - before) * 1e6 / requests
+        return Figures(cpu_us, requests * 1e6 / micros, p99 / 1000, proxy.mib("VmHWM"))
+
+
+@contextlib.contextmanager
+def bed() -> Iterator[Bed]:
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+    with tempfile.TemporaryDirectory() as folder:
+        yield Bed(Path(folder))
