@@ -132,7 +132,7 @@ impl<'a> Scope<'a> {
             _ => template::compile(item.text()?, self, depth),
         };
         compiled.map_or_else(
-            |Mistake { span, message, help, param }| match self.setting(param) {
+            |Mistake { span, message, help, param, .. }| match self.setting(param) {
                 Some(setting) => setting.fail(message),
                 None => item.fail_within(span, message, help),
             },

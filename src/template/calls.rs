@@ -21,6 +21,7 @@ const SPECIAL: &[(&str, usize, usize, std::ops::Range<usize>)] = &[
     ("default", 2, 2, 0..0),
     ("and", 2, 2, 0..0),
     ("or", 2, 2, 0..0),
+    ("not", 1, 1, 0..0),
     ("==", 2, 2, 0..0),
     ("!=", 2, 2, 0..0),
     ("md5", 1, 1, 0..0),
@@ -42,6 +43,7 @@ const SPECIAL: &[(&str, usize, usize, std::ops::Range<usize>)] = &[
     ("reply.cookie", 1, 1, 0..1),
     ("reply.json", 1, 1, 0..1),
     ("json", 2, 2, 1..2),
+    ("find", 2, 2, 1..2),
     ("replace", 3, 3, 1..2),
     ("sorted_params", 3, MANY, 1..MANY),
     ("canonical_headers", 2, 2, 1..2),
@@ -95,6 +97,7 @@ fn special(name: &str, all: &[Expr]) -> Result<Expr, Mistake> {
         "default" => Expr::over(all, Op::Default(argument(0), argument(1))),
         "and" => Expr::over(all, Op::If(argument(0), argument(1), truth(false))),
         "or" => Expr::over(all, Op::If(argument(0), truth(true), argument(1))),
+        "not" => Expr::over(all, Op::If(argument(0), truth(false), truth(true))),
         "==" => Expr::over(all, Op::Equal(argument(0), argument(1))),
         "!=" => call("not", vec![special("==", all)?])?,
         "sign" => {
@@ -114,11 +117,11 @@ fn special(name: &str, all: &[Expr]) -> Result<Expr, Mistake> {
         "reply.cookie" => Expr::input(Op::ReplyCookie(parsed(&all[0], |name| Ok(name.to_owned()))?), Reads::REPLY),
         "reply.json" => Expr::input(path(0, None)?, Reads::REPLY),
         "json" => Expr::over(all, path(1, Some(argument(0)))?),
+        "find" => Expr::over(all, Op::Find(argument(0), parsed(&all[1], regex)?)),
         "replace" => {
-            let build = |pattern: &str| regex_lite::RegexBuilder::new(pattern).size_limit(1 << 20).build();
-            let regex =
-                parsed(&all[1], |pattern| build(pattern).map_err(|error| format!("bad regular expression: {error}")))?;
-            Expr::over(all, Op::Replace(argument(0), regex, argument(2)))
+            let mut replaced = Expr::over(all, Op::Replace(argument(0), parsed(&all[1], regex)?, argument(2)));
+            replaced.facts.weight = replaced.facts.weight.saturating_mul(2);
+            replaced
         }
         "sorted_params" => {
             let words: Result<Vec<_>, _> =
@@ -162,6 +165,11 @@ fn signature(all: &[Expr], op: Op) -> Expr {
 fn parsed<T>(constant: &Expr, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, Mistake> {
     let text = constant.value().unwrap_or(Value::Absent).text().map_err(|error| error.to_string());
     text.and_then(|text| parse(&text)).map_err(|cause| Mistake::blaming(constant, 0..0, cause))
+}
+
+fn regex(pattern: &str) -> Result<regex_lite::Regex, String> {
+    let built = regex_lite::RegexBuilder::new(pattern).size_limit(1 << 20).build();
+    built.map_err(|error| format!("bad regular expression: {error}"))
 }
 
 fn random_size(text: &str) -> Result<usize, String> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::expr::{Facts, Input, Op};
 use super::parse::{Form, Syntax, parse};
-use super::{Eval, Expr, Inputs, MAX_DEPTH, Reads, Value, calls};
+use super::{Error, Eval, Expr, Inputs, MAX_DEPTH, Reads, Value, calls};
 use crate::draws::Draws;
 use crate::suggest;
 
@@ -25,6 +25,8 @@ pub struct Mistake {
     pub help: Option<String>,
     /// The param whose value is at fault, rather than the template.
     pub param: Option<usize>,
+    /// A constant turned out to be missing, which `default` can catch.
+    pub(super) missing: bool,
 }
 
 /// A template that is one `{{ }}` alone keeps its value's type.
@@ -48,12 +50,35 @@ fn lower(syntax: &Syntax<'_>, names: &mut dyn Names, depth: usize) -> Result<Exp
             Some(found) => found.map_err(|message| Mistake::new(span.clone(), message))?,
             None => built_in(name).ok_or_else(|| unknown_name(name, span.clone(), names))?,
         },
-        Form::Call(name, arguments) => {
-            let arguments = lower_all(arguments, names, depth + 1)?;
-            calls::call(name, arguments).map_err(|mistake| Mistake { span: span.clone(), ..mistake })?
-        }
+        Form::Call(name, arguments) => lower_call(name, arguments, span.clone(), names, depth + 1)?,
     };
     finish(expr, span)
+}
+
+/// Constants are computed as they are met, so a branch that is known not to be taken is never looked at: it would
+/// fail at load for a value that it is there to guard against.
+fn lower_call(
+    name: &str,
+    arguments: &[Syntax<'_>],
+    span: Range<usize>,
+    names: &mut dyn Names,
+    depth: usize,
+) -> Result<Expr, Mistake> {
+    let mut lowered = Vec::new();
+    if let [first, rest @ ..] = arguments {
+        let first = match (name, lower(first, names, depth), rest) {
+            ("default", Err(mistake), [second]) if mistake.missing => return lower(second, names, depth),
+            (_, first, _) => first?,
+        };
+        match (name, first.value().map(|known| known.is_true()), rest) {
+            ("if", Some(true), [taken, _]) | ("if", Some(false), [_, taken]) => return lower(taken, names, depth),
+            ("and", Some(settled @ false), [_]) | ("or", Some(settled @ true), [_]) => {
+                return Ok(Expr::constant(Value::Bool(settled)));
+            }
+            _ => lowered = [vec![first], lower_all(rest, names, depth)?].concat(),
+        }
+    }
+    calls::call(name, lowered).map_err(|mistake| Mistake { span, ..mistake })
 }
 
 fn lower_all(all: &[Syntax<'_>], names: &mut dyn Names, depth: usize) -> Result<Vec<Expr>, Mistake> {
@@ -79,7 +104,10 @@ fn finish(expr: Expr, span: Range<usize>) -> Result<Expr, Mistake> {
     }
     let draws = Draws::default();
     let value = Eval::new(Inputs::new(&draws), 0).value(&expr).map(Value::into_owned);
-    let mut constant = Expr::constant(value.map_err(|error| Mistake::blaming(&expr, span, error.to_string()))?);
+    let mut constant = Expr::constant(value.map_err(|error| Mistake {
+        missing: matches!(error, Error::Missing(_)),
+        ..Mistake::blaming(&expr, span, error.to_string())
+    })?);
     constant.facts = Facts { secret: expr.facts.secret, param: expr.facts.param, ..constant.facts };
     Ok(constant)
 }
@@ -128,7 +156,7 @@ fn unknown_name(name: &str, span: Range<usize>, names: &dyn Names) -> Mistake {
 
 impl Mistake {
     pub(super) fn new(span: Range<usize>, message: impl Into<String>) -> Self {
-        Self { span, message: message.into(), help: None, param: None }
+        Self { span, message: message.into(), help: None, param: None, missing: false }
     }
 
     pub(super) fn blaming(value: &Expr, span: Range<usize>, message: String) -> Self {

@@ -61,7 +61,7 @@ impl<'a> Eval<'a> {
             },
             Op::Input(input) => self.input(*input)?,
             Op::Header(name) => joined(&self.request()?.headers, name).unwrap_or(Value::Absent),
-            Op::Headers(list, names) => list.write(&self.value(names)?.text()?, &self.request()?.headers).into(),
+            Op::Headers(list, names) => list.write(&self.value(names)?.text()?, &self.request()?.headers)?.into(),
             Op::Token(name) => {
                 let kept = self.inputs.token.and_then(|kept| kept.get(name));
                 kept.ok_or_else(|| Error::Missing(format!("`token.{name}`")))?.expose().into()
@@ -100,10 +100,11 @@ impl<'a> Eval<'a> {
                 key.sign(&self.bytes(message)?)?.into()
             }
             Op::Jwt(jwt) => jwt.mint(self, &[])?.into(),
+            Op::Find(text, regex) => find(&self.value(text)?.bytes(), regex)?.into(),
             Op::Replace(text, regex, with) => {
                 replace(&self.value(text)?.text()?, regex, &self.value(with)?.text()?)?.into()
             }
-            Op::Params(list, style) => style.write(&self.value(list)?.bytes()).into(),
+            Op::Params(list, style) => style.write(&self.value(list)?.bytes())?.into(),
             Op::Call(function, arguments) => {
                 let mut values = [Value::Absent, Value::Absent, Value::Absent];
                 for (value, argument) in values.iter_mut().zip(arguments) {
@@ -208,6 +209,13 @@ fn joined<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<Value<'a>> {
     let mut lines = headers.get_all(name).iter().map(|line| line.as_bytes());
     let first = lines.next()?;
     Some(lines.fold(first.into(), |all: Value<'a>, line| [&all.bytes(), &b", "[..], line].concat().into()))
+}
+
+/// The first match's first group, or all of it if there are no groups. A page need not be UTF-8 to be searched.
+fn find(text: &[u8], regex: &regex_lite::Regex) -> Result<String, Error> {
+    let text = String::from_utf8_lossy(text);
+    let found = regex.captures(&text).and_then(|groups| groups.get(usize::from(groups.len() > 1)));
+    found.map(|found| found.as_str().to_owned()).ok_or_else(|| Error::Missing("a match for `find`".into()))
 }
 
 fn replace(text: &str, regex: &regex_lite::Regex, with: &str) -> Result<String, Error> {

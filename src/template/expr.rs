@@ -78,6 +78,7 @@ pub(super) enum Op {
     HmacWith(Hash, Expr, Expr),
     Sign(SigningKey, Expr),
     Jwt(Jwt),
+    Find(Expr, regex_lite::Regex),
     Replace(Expr, regex_lite::Regex, Expr),
     Params(Expr, ParamStyle),
     Call(&'static Function, Vec<Expr>),

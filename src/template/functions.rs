@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD, URL_SAFE_NO_PAD};
 
 use super::{Error, Value};
 use crate::{crypto, escape};
@@ -28,11 +28,11 @@ pub const FUNCTIONS: &[Function] = &[
     function("+", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_add)),
     function("-", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_sub)),
     function("*", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_mul)),
+    function("/", 2, 1, |[a, b, _]| arithmetic(a, b, i64::checked_div)),
     function("<", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? < b.int()?))),
     function("<=", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? <= b.int()?))),
     function(">", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? > b.int()?))),
     function(">=", 2, 1, |[a, b, _]| Ok(Value::Bool(a.int()? >= b.int()?))),
-    function("not", 1, 1, |[a, ..]| Ok(Value::Bool(!a.is_true()))),
     function("int", 1, 1, |[a, ..]| a.int().map(Value::Int)),
     function("lower", 1, 1, |[a, ..]| Ok(a.bytes().to_ascii_lowercase().into())),
     function("upper", 1, 1, |[a, ..]| Ok(a.bytes().to_ascii_uppercase().into())),
@@ -50,15 +50,17 @@ pub const FUNCTIONS: &[Function] = &[
 
 fn arithmetic(a: Value<'_>, b: Value<'_>, apply: fn(i64, i64) -> Option<i64>) -> Result<Value<'static>, Error> {
     let number = |value: Value<'_>| {
-        value.int().map_err(|_| Error::Failed("`+`, `-` and `*` take whole numbers; concat() joins text".into()))
+        value.int().map_err(|_| Error::Failed("arithmetic takes whole numbers; concat() joins text".into()))
     };
     apply(number(a)?, number(b)?)
         .map(Value::Int)
-        .ok_or_else(|| Error::Failed("the result is too large a number".into()))
+        .ok_or_else(|| Error::Failed("this divides by zero, or gives too large a number".into()))
 }
 
-/// Either alphabet, padded or not.
+/// Either alphabet, padded or not. Spare bits at the end are ignored, as vendors' own libraries ignore them.
 fn unbase64(text: &[u8]) -> Result<Value<'static>, Error> {
+    const LENIENT: GeneralPurpose =
+        GeneralPurpose::new(&base64::alphabet::STANDARD, NO_PAD.with_decode_allow_trailing_bits(true));
     let standard = text.iter().filter(|byte| !byte.is_ascii_whitespace()).map(|byte| match byte {
         b'-' => b'+',
         b'_' => b'/',
@@ -66,7 +68,7 @@ fn unbase64(text: &[u8]) -> Result<Value<'static>, Error> {
     });
     let mut standard: Vec<u8> = standard.collect();
     while standard.pop_if(|last| *last == b'=').is_some() {}
-    Ok(STANDARD_NO_PAD.decode(standard).map_err(|_| not("base64"))?.into())
+    Ok(LENIENT.decode(standard).map_err(|_| not("base64"))?.into())
 }
 
 fn slice(text: Cow<'_, [u8]>, start: Value<'_>, end: Value<'_>) -> Result<Value<'static>, Error> {

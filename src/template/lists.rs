@@ -1,13 +1,22 @@
 //! The canonical forms of parameters and headers that signatures cover.
 
 use http::HeaderMap;
+use serde_json::{Map, Value as JsonValue};
 
 use crate::escape;
 
-/// How `sorted_params` writes a query or a form.
+/// A caller may choose the names, and each can stand for every header.
+const MAX_HEADER_NAMES: usize = 100;
+
+/// A parameter's name and value.
+type Pair = (Vec<u8>, Vec<u8>);
+
+/// How `sorted_params` reads and writes parameters.
 pub struct ParamStyle {
     between: String,
     separator: String,
+    json: bool,
+    filled: bool,
     escape: bool,
     lower: bool,
     merge: bool,
@@ -17,19 +26,23 @@ pub struct ParamStyle {
 impl ParamStyle {
     /// From the call's arguments after the first.
     pub fn new(words: &[String]) -> Result<Self, String> {
-        const OPTIONS: [&str; 4] = ["escape", "lower", "merge", "bare"];
+        const OPTIONS: [&str; 6] = ["json", "filled", "escape", "lower", "merge", "bare"];
         let [between, separator, options @ ..] = words else { return Err("two separators are needed".into()) };
         if options.iter().any(|option| !OPTIONS.contains(&option.as_str())) {
             return Err(format!("the options of `sorted_params` are '{}'", OPTIONS.join("', '")));
         }
-        let [escape, lower, merge, bare] = OPTIONS.map(|name| options.iter().any(|option| option == name));
-        Ok(Self { between: between.clone(), separator: separator.clone(), escape, lower, merge, bare })
+        let [json, filled, escape, lower, merge, bare] =
+            OPTIONS.map(|name| options.iter().any(|option| option == name));
+        Ok(Self { between: between.clone(), separator: separator.clone(), json, filled, escape, lower, merge, bare })
     }
 
-    pub fn write(&self, list: &[u8]) -> Vec<u8> {
+    pub fn write(&self, list: &[u8]) -> Result<Vec<u8>, String> {
+        let decoded = || escape::pairs(list).map(|(name, value)| (name.into_owned(), value.into_owned())).collect();
+        let mut pairs: Vec<Pair> = if self.json { members(list)? } else { decoded() };
+        pairs.retain(|(_, value)| !self.filled || !value.is_empty());
         let spell = |bytes: &[u8]| if self.escape { escape::encode(bytes).as_bytes().to_vec() } else { bytes.to_vec() };
         let name = |name: &[u8]| if self.lower { spell(&name.to_ascii_lowercase()) } else { spell(name) };
-        let mut pairs: Vec<_> = escape::pairs(list).map(|(key, value)| (name(&key), spell(&value))).collect();
+        pairs.iter_mut().for_each(|pair| *pair = (name(&pair.0), spell(&pair.1)));
         pairs.sort();
         pairs.dedup_by(|next, kept| {
             let merged = self.merge && next.0 == kept.0;
@@ -39,11 +52,25 @@ impl ParamStyle {
             }
             merged
         });
-        let item = |(name, value): (Vec<u8>, Vec<u8>)| {
+        let item = |(name, value): Pair| {
             if self.bare && value.is_empty() { name } else { [&name, self.between.as_bytes(), &value].concat() }
         };
-        pairs.into_iter().map(item).collect::<Vec<_>>().join(self.separator.as_bytes())
+        Ok(pairs.into_iter().map(item).collect::<Vec<_>>().join(self.separator.as_bytes()))
     }
+}
+
+/// A string is its text, null is empty, and anything else is compact JSON.
+fn members(object: &[u8]) -> Result<Vec<Pair>, String> {
+    if object.is_empty() {
+        return Ok(Vec::new());
+    }
+    let object: Map<_, _> = serde_json::from_slice(object).map_err(|_| "the parameters must be a JSON object")?;
+    let text = |value| match value {
+        JsonValue::String(text) => text,
+        JsonValue::Null => String::new(),
+        other => other.to_string(),
+    };
+    Ok(object.into_iter().map(|(name, value)| (name.into_bytes(), text(value).into_bytes())).collect())
 }
 
 /// How `canonical_headers` joins its lines.
@@ -56,9 +83,13 @@ impl HeaderList {
         Self { separator: separator.to_owned() }
     }
 
-    pub fn write(&self, names: &str, headers: &HeaderMap) -> Vec<u8> {
+    pub fn write(&self, names: &str, headers: &HeaderMap) -> Result<Vec<u8>, String> {
+        let names = names.split([',', ':', ' ']).filter(|name| !name.is_empty());
+        if names.clone().count() > MAX_HEADER_NAMES {
+            return Err(format!("at most {MAX_HEADER_NAMES} headers can be named for signing"));
+        }
         let mut chosen = Vec::new();
-        for name in names.split([',', ':', ' ']).filter(|name| !name.is_empty()) {
+        for name in names {
             let Some(prefix) = name.strip_suffix('*').map(str::to_ascii_lowercase) else {
                 chosen.push(name);
                 continue;
@@ -71,6 +102,6 @@ impl HeaderList {
             let values: Vec<&[u8]> = headers.get_all(name).iter().map(|value| value.as_bytes().trim_ascii()).collect();
             (!values.is_empty()).then(|| [name.as_bytes(), b":", &values.join(&b',')].concat())
         };
-        chosen.into_iter().filter_map(line).collect::<Vec<_>>().join(self.separator.as_bytes())
+        Ok(chosen.into_iter().filter_map(line).collect::<Vec<_>>().join(self.separator.as_bytes()))
     }
 }

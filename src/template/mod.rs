@@ -12,6 +12,8 @@ mod json;
 mod lists;
 mod parse;
 mod reply;
+#[cfg(test)]
+mod tests;
 mod value;
 
 pub use self::compile::{Mistake, Names, compile};

@@ -20,7 +20,7 @@ pub enum Form<'a> {
 }
 
 /// Binary operators, loosest first. `not` binds between `and` and the comparisons.
-const LEVELS: &[&[&str]] = &[&["or"], &["and"], &["==", "!=", "<=", ">=", "<", ">"], &["+", "-"], &["*"]];
+const LEVELS: &[&[&str]] = &[&["or"], &["and"], &["==", "!=", "<=", ">=", "<", ">"], &["+", "-"], &["*", "/"]];
 const COMPARISONS: usize = 2;
 
 /// The pieces of a template: its plain text and its `{{ }}`s, in order.
