@@ -78,7 +78,8 @@ function verdict(credentials) {
   if (worst?.state === "down") return ["bad", `${worst.name} has no valid token: its callers get 503.${others}`];
   if (worst?.state === "failing") {
     const deadline = worst.expires_at ? `, and its token expires in ${span(until(worst.expires_at))}` : "";
-    return ["warn", `${worst.name} cannot be renewed${deadline}.${others}`];
+    const trouble = worst.last_error?.cause === "store" ? "cannot use its store" : "cannot be renewed";
+    return ["warn", `${worst.name} ${trouble}${deadline}.${others}`];
   }
   if (worst?.state === "starting") return ["idle", "Waiting for first tokens."];
   return ["good", credentials.length ? "Every credential is ready for use." : "Running, with no credentials."];
@@ -124,9 +125,8 @@ function credentialRows(credential) {
       number(credential.rejections)),
   ];
   if (error) {
-    const cause = element("span", state === "ok" ? "quiet" : "toned", error.cause.replace("_", " "));
-    const message = element("span", state === "ok" ? "quiet" : "", error.message);
-    rows.push(detail(cause, message, quiet(`${span(-until(error.time))} ago`)));
+    const cause = element("span", "toned", error.cause.replace("_", " "));
+    rows.push(detail(cause, element("span", "", error.message), quiet(`${span(-until(error.time))} ago`)));
   }
   if (suspicious) {
     const warning = `${counted(suspicious, "refresh token")} refused early: something else may be using this login.`;

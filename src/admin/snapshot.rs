@@ -57,7 +57,7 @@ pub enum CredentialState {
     /// The first login is under way.
     Starting,
     Ok,
-    /// The last renewal failed, and the token in use is still valid.
+    /// The last renewal or the store failed, and the token in use is still valid.
     Failing,
     /// There is no valid token.
     Down,

@@ -2,5 +2,7 @@
 //! It is one test binary, so that linking stays quick.
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod admin;
+mod logs;
 #[allow(dead_code, unused_imports)]
 mod support;

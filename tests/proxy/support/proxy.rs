@@ -23,6 +23,7 @@ pub struct Launch {
     listen: String,
     admin: bool,
     env: Vec<(String, String)>,
+    stderr: Option<std::io::PipeWriter>,
 }
 
 impl Proxy {
@@ -34,7 +35,7 @@ impl Proxy {
 
     pub fn with(config: &str) -> Launch {
         let listen = "127.0.0.1:0".into();
-        Launch { config: config.into(), folder: Folder::new(), listen, admin: false, env: Vec::new() }
+        Launch { config: config.into(), folder: Folder::new(), listen, admin: false, env: Vec::new(), stderr: None }
     }
 
     pub fn url(&self, target: &str) -> String {
@@ -162,6 +163,12 @@ impl Launch {
         self
     }
 
+    /// Gives the log to the test instead of capturing it, so only `spawn` can follow.
+    pub fn log_to(mut self, pipe: std::io::PipeWriter) -> Self {
+        self.stderr = Some(pipe);
+        self
+    }
+
     /// Returns once the main listener is up.
     #[track_caller]
     pub fn start(self) -> Proxy {
@@ -179,7 +186,8 @@ impl Launch {
         let preamble = format!("listen = \"{}\"\n{admin}", self.listen);
         self.folder.write("credlane.toml", format!("{preamble}{}", self.config));
         let log = Capture::new();
-        let child = self.folder.command(&["serve"]).envs(self.env).stdout(log.sink()).stderr(log.sink()).spawn();
+        let stderr = self.stderr.map_or_else(|| log.sink().into(), std::process::Stdio::from);
+        let child = self.folder.command(&["serve"]).envs(self.env).stdout(log.sink()).stderr(stderr).spawn();
         Proxy { folder: self.folder, address: String::new(), preamble, child: Running(child.unwrap()), log }
     }
 }
