@@ -3,13 +3,11 @@
 //! It works on the characters, since it is needed most for files that do not parse. A value is shown only under
 //! a key that is known to be harmless.
 
+/// Not `auth`, `pass` or `access`: people put secrets there by mistake, and recipes may have params of those names.
 const HARMLESS: &[&str] = &[
-    "access",
     "address",
     "algorithm",
     "allow",
-    "allow_anonymous",
-    "auth",
     "buffered",
     "ca",
     "ca_dir",
@@ -39,21 +37,16 @@ const HARMLESS: &[&str] = &[
     "method",
     "name",
     "origins",
-    "pass",
     "path",
     "payload",
     "probe",
     "protocol",
     "rate_limit",
-    "raw",
-    "redact_body",
     "region",
     "remove_headers",
     "remove_query",
     "scope",
-    "serial",
     "service",
-    "signed",
     "timeout",
     "token_url",
     "type",
@@ -127,9 +120,9 @@ fn shown(table: &str, key: &str, value: &str) -> bool {
     let whole = !value.starts_with(['"', '\'']) || value.len() > 1 && value.ends_with(['"', '\'']);
     let template = value.contains("{{") && (under("recipes") || under("claims") || under("env"));
     let param_type = under("recipes") && matches!(value.trim_matches('"'), "text" | "secret" | "int" | "duration");
-    let harmless =
-        HARMLESS.contains(&last) && !value.contains(['@', '?', '=']) && !under("headers") && !under("params");
-    whole && (template || param_type || harmless)
+    let known = HARMLESS.contains(&last) || last == "pass" && under("forward");
+    let harmless = known && !value.contains(['@', '?', '=']) && !under("headers") && !under("params");
+    whole && (template || param_type || harmless || matches!(value.trim(), "true" | "false"))
 }
 
 /// The length of the dotted key that `text` starts with, spaces after it included.
@@ -181,6 +174,9 @@ mod tests {
         for text in [
             "auth.token = \"hunter2\"",
             "auth = { type = \"bearer\", tokn = 'hunter2' }",
+            "auth = \"hunter2\"",
+            "auth.pass = \"hunter2\"",
+            "raw = \"<password>hunter2</password>\"",
             "token = hunter2",
             "token = \"hunter2",
             "token \"hunter2\"",

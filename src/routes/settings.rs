@@ -153,7 +153,7 @@ impl Listen {
         match text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6)) {
             Some(address) if address.port() == 0 => Some(Self::Free(address, owner.to_owned())),
             Some(address) => Some(Self::Tcp(address)),
-            None => item.fail("expected an address of this machine, such as \"127.0.0.1:8080\", or \"unix:PATH\""),
+            None => item.fail("expected a local address and port, such as \"127.0.0.1:8080\", or \"unix:PATH\""),
         }
     }
 
