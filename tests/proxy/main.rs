@@ -3,6 +3,14 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod admin;
+mod config_errors;
+mod files;
 mod logs;
+mod reload;
+mod routing;
+mod signing;
+mod tokens;
+mod vendors;
+
 #[allow(dead_code, unused_imports)]
 mod support;

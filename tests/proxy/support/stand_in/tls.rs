@@ -25,7 +25,7 @@ impl Ca {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, format!("stand-in CA {}", fastrand::u32(..)));
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().expect("a key")).expect("a certificate"))
+        Self(CertifiedIssuer::self_signed(params, new_key()).expect("a certificate"))
     }
 
     pub fn pem(&self) -> String {
@@ -34,7 +34,7 @@ impl Ca {
 
     pub fn issue(&self, names: &[&str]) -> Identity {
         let names: Vec<_> = names.iter().map(|name| name.to_string()).collect();
-        let key = KeyPair::generate().expect("a key");
+        let key = new_key();
         let cert = CertificateParams::new(names).and_then(|params| params.signed_by(&key, &self.0));
         let cert = cert.expect("a certificate");
         Identity { cert: cert.pem(), key: key.serialize_pem(), der: cert.der().to_vec() }
@@ -69,6 +69,10 @@ pub(super) fn trusting(ca_pem: &str, protocol: &str) -> Arc<ClientConfig> {
         .with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     Arc::new(config)
+}
+
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).expect("a key")
 }
 
 fn roots(pem: &str) -> Arc<RootCertStore> {
