@@ -18,6 +18,7 @@ use crate::clock;
 const MAX_VALUE: usize = 16 << 10;
 
 static TEXT: AtomicBool = AtomicBool::new(false);
+static QUIET: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
@@ -28,10 +29,20 @@ pub enum Format {
 /// Sends this crate's events to standard error, unless the process already has a subscriber.
 /// Call [`flush`] before the process ends.
 pub fn start() {
+    start_at(LevelFilter::INFO);
+}
+
+/// As [`start`], for a terminal that is another program's: only warnings, unless `RUST_LOG` asks for more.
+pub fn start_quietly() {
+    start_at(LevelFilter::WARN);
+    QUIET.store(!tracing::event_enabled!(tracing::Level::INFO), Relaxed);
+}
+
+fn start_at(usual: LevelFilter) {
     let setting = std::env::var("RUST_LOG").unwrap_or_default();
-    let levels = levels(&setting);
+    let levels = levels(usual, &setting);
     let understood = levels.is_some();
-    let levels = levels.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO));
+    let levels = levels.unwrap_or_else(|| Targets::new().with_default(usual));
     if tracing::subscriber::set_global_default(Logger { levels, buffer: Arc::default() }).is_ok() {
         set_format(None);
         if !understood {
@@ -45,14 +56,18 @@ pub fn set_format(format: Option<Format>) {
     TEXT.store(format.map_or_else(|| std::io::stderr().is_terminal(), |format| format == Format::Text), Relaxed);
 }
 
+pub(super) fn is_quiet() -> bool {
+    QUIET.load(Relaxed)
+}
+
 pub(super) fn format() -> Format {
     if TEXT.load(Relaxed) { Format::Text } else { Format::Json }
 }
 
-/// A setting that names only other crates, as one meant for the application next door does, leaves ours at `info`.
-fn levels(setting: &str) -> Option<Targets> {
+/// A setting that names only other crates, as one meant for the application next door does, leaves ours as usual.
+fn levels(usual: LevelFilter, setting: &str) -> Option<Targets> {
     let directives = setting.split(',').map(str::trim).filter(|directive| !directive.is_empty());
-    std::iter::once("info").chain(directives).collect::<Vec<_>>().join(",").parse().ok()
+    directives.fold(usual.to_string(), |all, directive| all + "," + directive).parse().ok()
 }
 
 struct Logger {
@@ -142,7 +157,10 @@ mod tests {
     use super::*;
 
     fn under<T>(setting: &str, ask: impl FnOnce() -> T) -> T {
-        tracing::subscriber::with_default(Logger { levels: levels(setting).unwrap(), buffer: Arc::default() }, ask)
+        tracing::subscriber::with_default(
+            Logger { levels: levels(LevelFilter::INFO, setting).unwrap(), buffer: Arc::default() },
+            ask,
+        )
     }
 
     #[test]
@@ -156,11 +174,18 @@ mod tests {
 
     #[test]
     fn the_level_is_info_until_a_setting_names_ours() {
-        let allows = |setting, level| levels(setting).unwrap().would_enable("credlane::token", &level);
+        let allows =
+            |setting, level| levels(LevelFilter::INFO, setting).unwrap().would_enable("credlane::token", &level);
         assert!(allows("", Level::INFO) && !allows("", Level::DEBUG));
         assert!(allows("hyper=debug", Level::INFO) && !allows("hyper=debug", Level::DEBUG));
         assert!(allows("warn", Level::WARN) && !allows("warn", Level::INFO));
         assert!(allows("error, credlane::token=debug", Level::DEBUG));
-        assert!(levels("credlane=loud").is_none());
+        assert!(levels(LevelFilter::INFO, "credlane=loud").is_none());
+    }
+
+    #[test]
+    fn a_quiet_log_has_info_only_on_request() {
+        let informs = |setting| levels(LevelFilter::WARN, setting).unwrap().would_enable("credlane", &Level::INFO);
+        assert!(!informs("") && !informs("hyper=debug") && informs("info"));
     }
 }

@@ -64,7 +64,7 @@ impl Recorder {
     }
 
     pub fn set_access_log(&self, on: bool) {
-        self.access_log.store(on, Relaxed);
+        self.access_log.store(on && !log::is_quiet(), Relaxed);
     }
 
     pub fn record(&self, worker: usize, visit: &Visit<'_>) {
