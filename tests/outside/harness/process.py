@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -26,7 +27,7 @@ class Child:
         self._log = Path(name)
         with open(handle, "wb") as log:
             self.process = subprocess.Popen(
-                self.command,
+                _dying_with_us() + self.command,
                 cwd=folder,
                 env=clean_environment(folder, env),
                 stdin=subprocess.DEVNULL,
@@ -73,6 +74,12 @@ class Child:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(self.pid, signal.SIGKILL)
         return self.wait()
+
+
+def _dying_with_us():
+    """Covers a crash of pytest itself. The signal follows the starting thread, so only the main one may ask for it."""
+    possible = threading.current_thread() is threading.main_thread() and shutil.which("setpriv")
+    return ["setpriv", "--pdeathsig", "TERM", "--"] if possible else []
 
 
 def clean_environment(home, extra=None):

@@ -34,8 +34,7 @@ class Proxy(Child):
 
     def logs(self, message=""):
         """The log so far as dictionaries: the lines whose message contains `message`."""
-        lines = [json.loads(line) for line in self.output.split("\n")[:-1] if line.startswith("{")]
-        events = [line | line.get("fields", {}) for line in lines]
+        events = [json.loads(line) for line in self.output.split("\n")[:-1] if line.startswith("{")]
         return [event for event in events if message in event.get("message", "")]
 
     def address(self, listener="main"):
