@@ -86,26 +86,32 @@ pub(super) fn destination<'t>(
     Ok(Some(by_url(head, named, router)).filter(|found| !is_own || !matches!(found, Destination::Unrouted(_))))
 }
 
-/// The route whose upstream has the longest path that the URL lies under.
+/// The routes whose upstream has the longest path that the URL lies under. More than one is a tie.
+pub fn routes_for_url<'t>(router: &'t Router, named: &Origin, path: &str) -> Vec<&'t Arc<Route>> {
+    let longest = |origin: Origin| {
+        let routes = router.at(&origin);
+        let matching = || routes.iter().filter(|route| under(route.base(), path).is_some());
+        let longest = matching().map(|route| route.base().len()).max()?;
+        Some(matching().filter(|route| route.base().len() == longest).collect())
+    };
+    spellings(named).find_map(longest).unwrap_or_default()
+}
+
 fn by_url<'t>(head: &Parts, named: Origin, router: &'t Router) -> Destination<'t> {
     let path = head.uri.path();
-    for origin in spellings(&named) {
-        let is_token_url =
-            |route: &&Arc<Route>| token_url(route).is_some_and(|url| url.origin == origin && url.path() == path);
-        if let Some(route) = router.with_token_url.iter().filter(|_| head.method == Method::POST).find(is_token_url) {
-            return Destination::StandIn(route);
-        }
-        let matching = || router.at(&origin).iter().filter(|route| under(route.base(), path).is_some());
-        let Some(longest) = matching().map(|route| route.base().len()).max() else { continue };
-        let mut best = matching().filter(|route| route.base().len() == longest);
-        return match (best.next(), best.next()) {
-            (Some(route), None) => {
-                Destination::Route(route, Local { tls: named.tls, prefix_length: longest, ..Local::default() })
-            }
-            _ => Destination::Ambiguous,
-        };
+    let is_token_url = |route: &&Arc<Route>| {
+        token_url(route).is_some_and(|url| url.path() == path && spellings(&named).any(|origin| origin == url.origin))
+    };
+    if let Some(route) = router.with_token_url.iter().filter(|_| head.method == Method::POST).find(is_token_url) {
+        return Destination::StandIn(route);
     }
-    Destination::Unrouted(named)
+    match routes_for_url(router, &named, path)[..] {
+        [] => Destination::Unrouted(named),
+        [route] => {
+            Destination::Route(route, Local { tls: named.tls, prefix_length: route.base().len(), ..Local::default() })
+        }
+        _ => Destination::Ambiguous,
+    }
 }
 
 /// The origin itself and then, for a client with no usable TLS, the same one over HTTPS.

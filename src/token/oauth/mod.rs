@@ -2,6 +2,7 @@
 
 mod discovery;
 pub mod reply;
+pub mod sign_in;
 
 use std::time::Duration;
 

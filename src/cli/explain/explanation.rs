@@ -1,0 +1,101 @@
+//! What `explain` found, for a person or as JSON. Every value here is already masked.
+
+use http::{HeaderName, Method};
+use serde_json::{Value, json};
+
+use crate::routes::Route;
+
+pub struct Explanation<'a> {
+    pub route: &'a Route,
+    pub steps: Vec<Step>,
+    pub request: Shown,
+    /// Why the real request would differ.
+    pub caveats: Vec<&'static str>,
+}
+
+pub struct Step {
+    pub name: String,
+    pub signed: bool,
+    pub value: Vec<u8>,
+}
+
+/// The final request.
+pub struct Shown {
+    pub method: Method,
+    pub url: Vec<u8>,
+    pub headers: Vec<(HeaderName, Vec<u8>)>,
+    pub body: Vec<u8>,
+}
+
+impl Explanation<'_> {
+    pub fn text(&self) -> String {
+        let credential =
+            self.route.credential.as_ref().map(|credential| format!("{} ({})", credential.name, credential.kind));
+        let mut sections =
+            vec![format!("route: {}\ncredential: {}\n", self.route.name, credential.as_deref().unwrap_or("none"))];
+        let value = |step: &Step| match step.name.escape_debug() {
+            name if step.value.contains(&b'\n') => format!("{name} =\n{}", block(&step.value)),
+            name => format!("{name} = {}\n", visible(&step.value)),
+        };
+        sections.push(self.steps.iter().filter(|step| !step.signed).map(value).collect());
+        let signed = self.steps.iter().filter(|step| step.signed);
+        sections.extend(signed.map(|step| format!("signed bytes ({}):\n{}", step.name, block(&step.value))));
+
+        let Shown { method, url, headers, body } = &self.request;
+        let headers: String = headers.iter().map(|(name, value)| format!("  {name}: {}\n", visible(value))).collect();
+        sections.push(format!("request:\n  {method} {}\n{headers}", visible(url)));
+        sections.push(block(body));
+        sections.push(self.caveats.iter().map(|caveat| format!("{caveat}\n")).collect());
+        sections.retain(|section| !section.is_empty());
+        sections.join("\n")
+    }
+
+    pub fn json(&self) -> String {
+        let Shown { method, url, headers, body } = &self.request;
+        let text = |bytes: &[u8]| Value::from(String::from_utf8_lossy(bytes));
+        let step = |step: &Step| {
+            exact(json!({ "name": step.name, "signed": step.signed, "value": text(&step.value) }), "hex", &step.value)
+        };
+        let headers: Vec<_> = headers.iter().map(|(name, value)| json!([name.as_str(), text(value)])).collect();
+        let request = json!({ "method": method.as_str(), "url": text(url), "headers": headers, "body": text(body) });
+        let credential = self.route.credential.as_ref();
+        let whole = json!({
+            "route": self.route.name,
+            "credential": credential.map(|credential| json!({ "name": credential.name, "type": credential.kind })),
+            "steps": self.steps.iter().map(step).collect::<Vec<_>>(),
+            "message": self.steps.iter().rfind(|step| step.signed).map(|step| text(&step.value)),
+            "request": exact(request, "body_hex", body),
+            "caveats": self.caveats,
+        });
+        format!("{whole:#}\n")
+    }
+}
+
+/// Adds the hex of bytes that a JSON string cannot hold.
+fn exact(mut object: Value, key: &str, bytes: &[u8]) -> Value {
+    if std::str::from_utf8(bytes).is_err() {
+        object[key] = hex::encode(bytes).into();
+    }
+    object
+}
+
+/// Indented, and broken after each `\n`. The breaks themselves are no part of the value.
+fn block(bytes: &[u8]) -> String {
+    bytes.split_inclusive(|byte| *byte == b'\n').map(|line| format!("  {}\n", visible(line))).collect()
+}
+
+/// Escapes whatever could not be seen, or would drive the terminal.
+fn visible(bytes: &[u8]) -> String {
+    let mut shown = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for next in chunk.valid().chars() {
+            match next {
+                '"' | '\'' => shown.push(next),
+                _ if next.is_ascii() => shown.extend((next as u8).escape_ascii().map(char::from)),
+                _ => shown.extend(next.escape_debug()),
+            }
+        }
+        shown += &chunk.invalid().escape_ascii().to_string();
+    }
+    shown.strip_suffix(' ').map(|start| format!("{start}\\x20")).unwrap_or(shown)
+}

@@ -1,0 +1,119 @@
+//! The request that the options describe, read as curl reads its own, and the route that would take it.
+
+use std::fs::File;
+use std::io::Read;
+
+use http::header::{CONTENT_TYPE, HOST};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method, Request, Uri};
+
+use super::Options;
+use crate::message::FORM;
+use crate::proxy::routes_for_url;
+use crate::routes::{Listen, Route, Table, under};
+use crate::suggest;
+use crate::url::Url;
+
+const MAX_LISTED: usize = 20;
+
+/// An error never repeats an argument, which may hold a secret.
+pub fn head(options: &Options) -> Result<Parts, String> {
+    let (mut head, ()) = Request::new(()).into_parts();
+    let has_body = !options.data.is_empty() || !options.data_binary.is_empty();
+    head.method = options.method.clone().unwrap_or(if has_body { Method::POST } else { Method::GET });
+    let uri =
+        options.path.parse::<Uri>().map_err(|error| format!("the path cannot be sent: {error}; percent-encode it"));
+    head.uri = match uri {
+        _ if !options.path.starts_with('/') && Url::parse(&options.path).is_err() => {
+            return Err("expected a path that starts with a slash, or an http or https URL".into());
+        }
+        uri => uri?,
+    };
+    let mut needs_type = has_body;
+    for (index, header) in options.headers.iter().enumerate() {
+        let parsed = header.split_once(':').and_then(|(name, value)| {
+            HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok())
+        });
+        let (name, value) = parsed.ok_or_else(|| format!("header {} is not a valid 'Name: value'", index + 1))?;
+        needs_type &= name != CONTENT_TYPE;
+        if !value.is_empty() {
+            head.headers.try_append(name, value).map_err(|_| "there are too many headers")?;
+        }
+    }
+    if needs_type {
+        head.headers.insert(CONTENT_TYPE, HeaderValue::from_static(FORM));
+    }
+    Ok(head)
+}
+
+pub fn body(options: &Options, limit: usize) -> Result<Vec<u8>, String> {
+    let piece = |given: &String| {
+        let Some(file) = given.strip_prefix('@') else { return Ok(given.clone().into_bytes()) };
+        let mut bytes = Vec::new();
+        let mut read = |source: &mut dyn Read| source.take((limit as u64).saturating_add(1)).read_to_end(&mut bytes);
+        let length = if file == "-" {
+            read(&mut std::io::stdin())
+        } else {
+            File::open(file).and_then(|mut file| read(&mut file))
+        };
+        if length.map_err(|error| format!("cannot read {file}: {error}"))? > limit {
+            return Err(format!("{file} is larger than `limits.buffered`"));
+        }
+        bytes.retain(|byte| options.data.is_empty() || !b"\r\n".contains(byte));
+        Ok(bytes)
+    };
+    Ok(options.data.iter().chain(&options.data_binary).map(piece).collect::<Result<Vec<_>, _>>()?.join(&b'&'))
+}
+
+/// The route, and how much of the path it removes.
+pub fn route<'t>(table: &'t Table, head: &Parts, name: Option<&str>) -> Result<(&'t Route, usize), String> {
+    let path = head.uri.path();
+    let matches = |route: &Route| under(&route.prefix, path).is_some();
+    if let Some(name) = name {
+        let Some(route) = table.routes.iter().find(|route| route.name == name) else {
+            let help = suggest::instead(name, table.routes.iter().map(|route| route.name.as_str()));
+            return Err(format!("there is no such route{}", help.map(|help| format!("; {help}")).unwrap_or_default()));
+        };
+        return if matches(route) {
+            Ok((route, route.prefix.len()))
+        } else {
+            Err(format!("the paths of the route `{name}` start with {}", route.prefix))
+        };
+    }
+    let url = Url::parse(&head.uri.to_string()).ok();
+    let found = if let Some(url) = &url {
+        match routes_for_url(&table.main, &url.origin, path)[..] {
+            [route] => return Ok((route, route.base().len())),
+            [] => {}
+            _ => {
+                return Err(format!(
+                    "several routes have this upstream, so the forward proxy refuses it{}",
+                    listing(table)
+                ));
+            }
+        }
+        let has_port = |listen: &Listen| listen.address().is_some_and(|address| address.port() == url.origin.port);
+        let router = table.ports.iter().find(|(listen, _)| has_port(listen)).map_or(&table.main, |(_, router)| router);
+        router.find(host(head).unwrap_or(url.origin.authority().as_str()), path)
+    } else {
+        // A bare path needs no host or port if only one route could take it.
+        let mut possible = table.routes.iter().filter(|route| host(head).is_none() && matches(route));
+        table.main.find(host(head).unwrap_or(""), path).or(possible.next().filter(|_| possible.next().is_none()))
+    };
+    found
+        .map(|route| (&**route, route.prefix.len()))
+        .ok_or_else(|| format!("no route matches this request{}", listing(table)))
+}
+
+fn host(head: &Parts) -> Option<&str> {
+    head.headers.get(HOST)?.to_str().ok()
+}
+
+fn listing(table: &Table) -> String {
+    let line = |route: &std::sync::Arc<Route>| {
+        let named = route.host.is_some() || route.listen.is_some();
+        format!("\n  {}{}/", if named { format!("--route {} ", route.name) } else { String::new() }, route.prefix)
+    };
+    let lines: String = table.routes.iter().take(MAX_LISTED).map(line).collect();
+    if lines.is_empty() { lines } else { format!("; start with one of these:{lines}") }
+}

@@ -1,0 +1,172 @@
+//! `credlane init`.
+
+use std::fs::File;
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+
+use super::{Failure, print};
+use crate::config::{Item, Mistakes, Value, keys};
+use crate::recipe::{Param, catalogue, params_of};
+use crate::suggest;
+
+const UPSTREAM: &str = r#"upstream = "https://api.example.com"  # the API's base URL"#;
+
+/// The settings to start from, for each type that is code.
+const STANDARD: &[(&str, &[&str])] = &[
+    ("bearer", &[r#"auth.token = { env = "API_TOKEN" }"#]),
+    ("basic", PASSWORD),
+    ("header", &[r#"auth.name = "X-API-Key""#, r#"auth.value = { env = "API_KEY" }"#]),
+    ("query", &[r#"auth.name = "api_key""#, r#"auth.value = { env = "API_KEY" }"#]),
+    (
+        "jwt",
+        &[
+            r#"auth.algorithm = "HS256"  # or RS256, PS256, ES256 or EdDSA, with a PEM key"#,
+            r#"auth.key = { env = "API_SIGNING_KEY" }"#,
+            r#"auth.claims = { iss = "your-issuer" }  # iat and exp are added"#,
+        ],
+    ),
+    (
+        "oauth2",
+        &[
+            r#"auth.token_url = "https://id.example.com/token"  # or `auth.issuer`, which is asked for it"#,
+            r#"auth.client_id = "your-client-id""#,
+            r#"auth.client_secret = { env = "API_CLIENT_SECRET" }"#,
+            r#"# auth.scope = "read write""#,
+        ],
+    ),
+    (
+        "aws-sigv4",
+        &[
+            r#"auth.service = "execute-api""#,
+            r#"auth.region = "us-east-1""#,
+            "# Without the next two, AWS's usual chain is used: a profile, SSO or a role.",
+            r#"auth.access_key_id = { env = "AWS_ACCESS_KEY_ID" }"#,
+            r#"auth.secret_access_key = { env = "AWS_SECRET_ACCESS_KEY" }"#,
+        ],
+    ),
+    (
+        "http-signature",
+        &[
+            r#"auth.key_id = "your-key-id""#,
+            r#"auth.algorithm = "hmac-sha256"  # or ed25519, ecdsa-p256-sha256 or rsa-pss-sha512, with a PEM key"#,
+            r#"auth.key = { env = "API_SIGNING_KEY" }"#,
+        ],
+    ),
+    (
+        "oauth1",
+        &[
+            r#"auth.consumer_key = "your-consumer-key""#,
+            r#"auth.consumer_secret = { env = "API_CONSUMER_SECRET" }"#,
+            r#"auth.token = { env = "API_TOKEN" }"#,
+            r#"auth.token_secret = { env = "API_TOKEN_SECRET" }"#,
+        ],
+    ),
+    ("digest", PASSWORD),
+];
+const PASSWORD: &[&str] = &[r#"auth.username = "your-username""#, r#"auth.password = { env = "API_PASSWORD" }"#];
+
+/// A config of one route.
+struct Starter<'a> {
+    about: &'a str,
+    route: &'a str,
+    upstream: String,
+    settings: Vec<String>,
+}
+
+pub fn init(config: &Path, kind: &str) -> Result<(), Failure> {
+    let mistakes = Mistakes::default();
+    let starter = catalogue::find(kind, &mistakes).map(Starter::of_recipe).or_else(|| Starter::of_standard(kind));
+    let starter = starter.ok_or_else(|| unknown(kind))?;
+    create(config, &starter.text(kind))?;
+    print(&starter.next_steps(config))
+}
+
+impl<'a> Starter<'a> {
+    fn of_standard(kind: &str) -> Option<Self> {
+        let (_, about, _) = keys::TYPES.iter().find(|(name, ..)| *name == kind)?;
+        let (_, settings) = STANDARD.iter().find(|(name, _)| *name == kind)?;
+        let settings = settings.iter().map(|line| (*line).to_owned()).collect();
+        Some(Self { about, route: "api", upstream: UPSTREAM.into(), settings })
+    }
+
+    fn of_recipe(recipe: Item<'a>) -> Self {
+        let text = |key| recipe.get(key).and_then(Item::text);
+        let upstream = match text("upstream") {
+            Some(template) if template.contains("{{") => format!("# The upstream is {template}"),
+            Some(url) => format!("# upstream = \"{url}\""),
+            None => UPSTREAM.into(),
+        };
+        let settings = params_of(recipe.fields(keys::RECIPE)).iter().map(|param| setting(recipe, param)).collect();
+        Self { about: text("about").unwrap_or(""), route: recipe.name(), upstream, settings }
+    }
+
+    fn text(&self, kind: &str) -> String {
+        let Self { about, route, upstream, settings } = self;
+        let settings = settings.join("\n");
+        format!(
+            "# {about}\n\
+             # With `credlane serve` running, send requests to http://127.0.0.1:8080/{route}/ with no credential.\n\
+             # A secret can also be {{ file = \"path\" }} or {{ command = [\"program\", \"argument\"] }}.\n\n\
+             [routes.{route}]\n{upstream}\nauth.type = \"{kind}\"\n{settings}\n"
+        )
+    }
+
+    fn next_steps(&self, config: &Path) -> String {
+        let lines = || self.settings.iter().chain([&self.upstream]).filter(|line| !line.starts_with('#'));
+        let mut placeholders = Vec::new();
+        let mut exports = String::new();
+        for (key, value) in lines().filter_map(|line| line.split_once(" = ")) {
+            match value.strip_prefix("{ env = \"").and_then(|rest| rest.split_once('"')) {
+                Some((variable, _)) => exports += &format!("  export {variable}=…\n"),
+                None => placeholders.push(key),
+            }
+        }
+        placeholders.sort_by_key(|key| *key != "upstream");
+        let edit = if placeholders.is_empty() {
+            "Next".into()
+        } else {
+            format!("Set {} in it; then", placeholders.join(", "))
+        };
+        let file = config.display();
+        let flag = if config == Path::new(super::DEFAULT_CONFIG) { String::new() } else { format!(" -c {file}") };
+        format!("Wrote {file}. {edit}:\n\n{exports}  credlane check --live{flag}\n  credlane serve{flag}\n")
+    }
+}
+
+/// A secret comes from a variable, an optional param is a comment, and any other gets a placeholder.
+fn setting(recipe: Item<'_>, param: &Param<'_>) -> String {
+    let declared = recipe.get("params").and_then(|params| params.get(param.name));
+    let kind =
+        declared.and_then(|item| if item.is_table() { item.get("type") } else { Some(item) }).and_then(Item::text);
+    let value = match param.default {
+        _ if param.is_secret() => format!("{{ env = \"{}\" }}", super::variable_name(&[recipe.name(), param.name])),
+        Some(default) if matches!(default.node.value, Value::Int(_)) => default.scalar().unwrap_or_default(),
+        Some(default) => serde_json::Value::from(default.scalar()).to_string(),
+        None if matches!(kind, Some("int" | "duration")) => "1".into(),
+        None => format!("\"your-{}\"", param.name.replace('_', "-")),
+    };
+    let about = if param.about.is_empty() { String::new() } else { format!("  # {}", param.about) };
+    format!("{}auth.{} = {value}{about}", if param.default.is_some() { "# " } else { "" }, param.name)
+}
+
+fn unknown(kind: &str) -> String {
+    let types = || keys::TYPES.iter().map(|(name, ..)| *name);
+    let help = suggest::instead(kind, types().chain(catalogue::BUILT_IN.iter().map(|(name, _)| *name)));
+    let help = help.unwrap_or_else(|| {
+        format!("the types are {}, and `credlane recipes` lists the recipes", types().collect::<Vec<_>>().join(", "))
+    });
+    format!("there is no type or built-in recipe `{}`; {help}", kind.escape_debug())
+}
+
+/// It follows no link, so not even a dangling one leads to a file being made elsewhere.
+fn create(config: &Path, text: &str) -> Result<(), String> {
+    let failed = |error: std::io::Error| match error.kind() {
+        ErrorKind::AlreadyExists => {
+            format!("{} already exists, and was left alone; name another file with `-c FILE`", config.display())
+        }
+        _ => format!("cannot write {}: {error}", config.display()),
+    };
+    let mut file = File::create_new(config).map_err(failed)?;
+    // Half a config would stand in the way of the next try.
+    file.write_all(text.as_bytes()).inspect_err(|_| drop(std::fs::remove_file(config))).map_err(failed)
+}

@@ -1,0 +1,57 @@
+//! `credlane login`.
+
+use std::io::IsTerminal;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use super::{Failure, print};
+use crate::routes::{Credential, Purpose, Table};
+use crate::suggest;
+use crate::token::Plan;
+use crate::token::oauth::sign_in::Invitation;
+use crate::token::oauth::{Flow, OAuth};
+
+const OPENER: &str = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
+
+pub fn login(config: &Path, name: &str) -> Result<(), Failure> {
+    let table = super::load(config, Purpose::Serve)?;
+    let (oauth, plan) = find(&table, name)?;
+    let runtime = super::runtime()?;
+    let signed_in = runtime.block_on(oauth.sign_in(plan, invite));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    signed_in.map_err(|cause| format!("cannot sign in to `{}`: {}", plan.name, plan.needles.scrub(&cause)))?;
+    print(&format!("Signed in to `{}`. A running proxy picks the token up by itself.\n", plan.name))
+}
+
+/// By a credential's name, as a 503 gives it, or else by that of a route which uses it.
+fn find<'t>(table: &'t Table, name: &str) -> Result<(&'t OAuth, &'t Plan), String> {
+    let of_route = || table.routes.iter().find(|route| route.name == name)?.credential.as_ref();
+    let Some(credential) = table.credentials().find(|credential| credential.name == name).or_else(of_route) else {
+        let names = table.credentials().filter(|credential| sign_in_of(credential).is_some());
+        let help = suggest::instead(name, names.map(|credential| credential.name.as_str()));
+        let help = help.map(|help| format!("; {help}")).unwrap_or_default();
+        return Err(format!("no route uses a credential named `{}`{help}", name.escape_debug()));
+    };
+    sign_in_of(credential).ok_or_else(|| {
+        format!("`{name}` needs no sign-in, which is for the `oauth2` grants `authorization_code` and `device_code`")
+    })
+}
+
+fn sign_in_of(credential: &Credential) -> Option<(&OAuth, &Plan)> {
+    let oauth = credential.oauth.as_deref()?;
+    let plan = &*credential.tokens.as_ref()?.plan;
+    matches!(oauth.flow, Flow::AuthorizationCode { .. } | Flow::DeviceCode).then_some((oauth, plan))
+}
+
+fn invite(Invitation { url, code }: Invitation) -> Result<(), String> {
+    let code = code.map(|code| format!("Its code is {}\n", code.escape_debug())).unwrap_or_default();
+    print(&format!("To sign in, open this page:\n\n  {url}\n\n{code}Waiting…\n")).map_err(|_| "cannot show the URL")?;
+    if std::io::stdout().is_terminal() {
+        let browser =
+            std::env::var_os("BROWSER").filter(|browser| !browser.is_empty()).unwrap_or_else(|| OPENER.into());
+        // Without a browser, the URL on the screen serves.
+        let _ = Command::new(browser).arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    }
+    Ok(())
+}

@@ -1,0 +1,64 @@
+//! What the child finds in its environment, and what it does not.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::process::Command;
+
+use super::trust::Bundles;
+use crate::Proxy;
+use crate::cli::variable_name;
+use crate::routes::Table;
+use crate::sensitive::Secret;
+
+const URL: &str = "CREDLANE_URL";
+const TOKEN: &str = "CREDLANE_TOKEN";
+const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
+
+/// Later steps override earlier ones, so a variable that held a real key can come back holding the caller's token.
+pub fn prepare(child: &mut Command, proxy: &Proxy, token: &str, bundles: Option<&Bundles>) -> Result<(), String> {
+    let table = proxy.control.front.table.load_full();
+    let address = proxy.address().ok_or("the proxy has no port")?;
+    for variable in &table.variables {
+        child.env_remove(variable);
+    }
+    child.env(URL, format!("http://{address}")).env(TOKEN, token);
+    for route in table.routes.iter().filter(|route| route.listen.is_some()) {
+        child.env(variable_name(&[URL, &route.name]), proxy.control.url_of(route));
+    }
+    if table.settings.forward {
+        send_through(child, address, token, &table);
+    }
+    child.envs(bundles.iter().flat_map(|bundles| bundles.variables()));
+
+    let (token, mut setters) = (Secret::new(token), HashMap::new());
+    for route in &table.routes {
+        for (name, value) in route.env(&proxy.control.url_of(route), &token) {
+            let (first, kept) = setters.entry(name.clone()).or_insert_with(|| (&route.name, value.clone()));
+            if *kept == value {
+                child.env(name, OsStr::from_bytes(&value));
+            } else {
+                tracing::warn!(variable = name, used = *first, ignored = route.name, "two routes set one variable");
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Replaces the proxy settings that we were started with, which now apply to our own connections.
+fn send_through(child: &mut Command, address: SocketAddr, token: &str, table: &Table) {
+    let is_routed = |host: &&str| {
+        table.routes.iter().any(|route| {
+            let token_url = route.credential.as_ref().and_then(|credential| credential.token_url());
+            token_url.iter().chain([&route.upstream]).any(|url| url.origin.host() == *host)
+        })
+    };
+    // The child's own local servers stay within its reach.
+    let direct = LOOPBACK.into_iter().filter(|host| !is_routed(host)).collect::<Vec<_>>().join(",");
+    let url = format!("http://run:{token}@{address}");
+    for (name, value) in [("HTTP_PROXY", &url), ("HTTPS_PROXY", &url), ("ALL_PROXY", &url), ("NO_PROXY", &direct)] {
+        child.env(name, value).env(name.to_lowercase(), value);
+    }
+    child.env("NODE_USE_ENV_PROXY", "1");
+}

@@ -1,0 +1,37 @@
+//! `credlane run`.
+
+mod child;
+mod environment;
+mod trust;
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::{Command, ExitCode};
+
+use self::child::Supervisor;
+use self::trust::Bundles;
+use super::Failure;
+use crate::Proxy;
+use crate::draws::Random;
+use crate::routes::Purpose;
+
+const TOKEN_LENGTH: usize = 40;
+
+pub fn run(config: &Path, command: &[OsString]) -> Result<ExitCode, Failure> {
+    let (program, arguments) = command.split_first().ok_or_else(|| "name a command after `--`".to_owned())?;
+    // Signals are caught before the first login, which one must not cut short.
+    let supervisor = Supervisor::new()?;
+    let token = Random::Alphanumeric(TOKEN_LENGTH).draw_text();
+    let proxy = Proxy::start_for(config, Purpose::Run(crate::sensitive::Secret::new(token.as_str())))?;
+    let front = &proxy.control.front;
+    if !tracing::event_enabled!(tracing::Level::INFO) {
+        front.recorder.set_access_log(false);
+    }
+    let bundles = front.authority.as_ref().map(|authority| Bundles::write(authority.certificate_path())).transpose()?;
+
+    let mut command = Command::new(program);
+    environment::prepare(command.args(arguments), &proxy, &token, bundles.as_ref())?;
+    let ending = supervisor.run(&mut command);
+    drop((proxy, bundles));
+    Ok(ending?.imitate())
+}
