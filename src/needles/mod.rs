@@ -14,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 
+use crate::escape;
 use crate::sensitive::{MASK, Secret};
 
 /// A shorter secret would be found in innocent replies by chance.
@@ -149,17 +150,23 @@ fn bit(form: usize) -> u16 {
     1 << (form % 16)
 }
 
+/// A secret that was sent in a URL may come back inside the base64 of that URL, such as a paging cursor.
+fn forms(secret: &[u8]) -> Vec<Secret> {
+    let as_sent = Secret::new(escape::encode(secret).as_bytes());
+    let mut forms = vec![Secret::new(secret), Secret::new(hex::encode(secret))];
+    forms.extend([secret, as_sent.expose()].into_iter().flat_map(base64_forms));
+    forms
+}
+
 /// Inside a longer base64 text a secret starts at one of three offsets in a group. Each gives a form: the
 /// characters that depend on the secret alone.
-fn forms(secret: &[u8]) -> Vec<Secret> {
-    let mut forms = vec![Secret::new(secret), Secret::new(hex::encode(secret))];
-    for offset in 0..3 {
+fn base64_forms(secret: &[u8]) -> impl Iterator<Item = Secret> {
+    (0..3).flat_map(move |offset| {
         let shifted = Secret::new([&[0; 2][..offset], secret].concat());
         let own = (offset * 8).div_ceil(6)..shifted.expose().len() * 8 / 6;
-        for alphabet in [STANDARD_NO_PAD, URL_SAFE_NO_PAD] {
+        [STANDARD_NO_PAD, URL_SAFE_NO_PAD].map(|alphabet| {
             let encoded = Secret::new(alphabet.encode(shifted.expose()));
-            forms.push(Secret::new(&encoded.expose()[own.clone()]));
-        }
-    }
-    forms
+            Secret::new(&encoded.expose()[own.clone()])
+        })
+    })
 }

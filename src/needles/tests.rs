@@ -3,7 +3,6 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::escape;
 
 pub fn needles(secrets: &[&str]) -> Needles {
     Needles::new(&secrets.iter().map(|secret| Secret::new(*secret)).collect::<Vec<_>>())
@@ -66,6 +65,11 @@ proptest! {
             prop_assert!(masked(&needles, &encoded).matches('*').count() >= secret.len() * 8 / 6 - 1);
         }
     }
+}
+
+#[test]
+fn a_secret_is_found_in_the_base64_of_the_url_that_carried_it() {
+    assert!(needles(&["correct/horse"]).found_in(STANDARD.encode("/items?key=correct%2Fhorse&page=2").as_bytes()));
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod forward;
 mod guard;
 mod inbound;
 mod locations;
+mod read_ahead;
 mod redact;
 mod refusal;
 mod rejection;

@@ -6,6 +6,8 @@ use crate::escape;
 
 /// A chain of servers may each decode once.
 const MAX_DECODINGS: usize = 4;
+pub(super) const MAX_LENGTH: usize = 8 << 10;
+pub(super) const MAX_SEGMENTS: usize = 256;
 /// `.`, `/` and `\` in overlong UTF-8, which old servers accept.
 const OVERLONG: [&[u8]; 3] = [b"\xc0\xae", b"\xc0\xaf", b"\xc1\x9c"];
 
@@ -34,6 +36,13 @@ pub fn check_path(path: &str) -> Result<(), &'static str> {
     if overlong || wide || decoded.split(is_slash).any(is_dots) { Err(DOTS) } else { Ok(()) }
 }
 
+/// Whether the path is small enough for its dozens of readings to be worked out on a worker.
+pub(super) fn is_modest(path: &str) -> bool {
+    let separators =
+        || layers(path.as_bytes()).last().map_or(0, |decoded| decoded.iter().filter(|byte| is_slash(byte)).count());
+    path.len() <= MAX_SEGMENTS || path.len() <= MAX_LENGTH && separators() <= MAX_SEGMENTS
+}
+
 /// Servers differ in how often they decode before they split at slashes, in whether a backslash is one, and in
 /// whether and when they drop `;parameters`.
 pub(super) fn readings(path: &str) -> Vec<Reading<'_>> {
@@ -56,19 +65,22 @@ pub(super) fn readings(path: &str) -> Vec<Reading<'_>> {
     all
 }
 
-/// A reading as the laxest server takes it: in any letter case, without what trails a name, and ending where a
-/// decoded query, fragment or zero byte starts.
-pub(super) fn laxest<'a>(reading: &Reading<'_>, cut: bool) -> Reading<'a> {
-    let ends = |segment: &[u8]| cut && segment.iter().any(|byte| b"?#\0".contains(byte));
-    let kept = reading.iter().position(|segment| ends(segment)).map_or(reading.len(), |last| last + 1);
-    let lax =
-        |segment: &Cow<'_, [u8]>| fold(String::from_utf8_lossy(stem(segment)).trim().trim_end_matches(['.', ' ']));
-    reading[..kept].iter().map(lax).filter(|segment| !segment.is_empty()).map(Cow::Owned).collect()
+/// A reading as far as a decoded `?`, `#` or zero byte, where a server that parses it again would end it.
+pub(super) fn cut_short<'a>(reading: &Reading<'_>) -> Option<Reading<'a>> {
+    let end_in = |segment: &[u8]| segment.iter().position(|byte| b"?#\0".contains(byte));
+    let (last, end) = reading.iter().enumerate().find_map(|(at, segment)| Some((at, end_in(segment)?)))?;
+    let kept = reading[..last].iter().map(AsRef::as_ref).chain([&reading[last][..end]]);
+    Some(kept.filter(|segment| !segment.is_empty()).map(|segment| segment.to_vec().into()).collect())
 }
 
-/// Through upper case first, where `ſ` becomes `S`.
-pub(super) fn fold(text: &str) -> Vec<u8> {
-    text.to_uppercase().to_lowercase().into_bytes()
+/// A reading as the laxest server takes it: in any letter case, and without what trails a name.
+pub(super) fn laxest<'a>(reading: &Reading<'_>) -> Reading<'a> {
+    reading.iter().map(|segment| lax_name(stem(segment))).filter(|name| !name.is_empty()).map(Cow::Owned).collect()
+}
+
+/// Windows drops final dots and spaces. Going through upper case first makes `ſ` an `s`.
+pub(super) fn lax_name(segment: &[u8]) -> Vec<u8> {
+    String::from_utf8_lossy(segment).trim().trim_end_matches(['.', ' ']).to_uppercase().to_lowercase().into_bytes()
 }
 
 /// The path, and what each further decoding makes of it; one more than allowed at most.

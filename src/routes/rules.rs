@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::paths::{Reading, fold, laxest, readings};
+use super::paths::{MAX_LENGTH, MAX_SEGMENTS, Reading, cut_short, is_modest, lax_name, laxest, readings};
 use crate::escape;
 
 #[derive(Default)]
@@ -26,10 +26,15 @@ impl Rules {
 
     /// `methods` are the request's own and those that it asks to be taken as. An error says which rule stops it.
     pub fn check(&self, methods: &[Cow<'_, str>], path: &str) -> Result<(), String> {
-        let readings = readings(path);
+        if !is_modest(path) {
+            return Err(format!(
+                "a route with rules takes paths of up to {MAX_LENGTH} bytes and {MAX_SEGMENTS} segments"
+            ));
+        }
+        let mut readings = readings(path);
+        readings.extend(readings.iter().filter_map(cut_short).collect::<Vec<_>>());
         if !self.deny.is_empty() {
-            let lax: Vec<Reading<'_>> =
-                readings.iter().flat_map(|reading| [laxest(reading, true), laxest(reading, false)]).collect();
+            let lax: Vec<Reading<'_>> = readings.iter().map(laxest).collect();
             let denies = |rule: &&Rule| {
                 methods.iter().any(|method| rule.covers(method)) && lax.iter().any(|reading| rule.matches(reading))
             };
@@ -74,8 +79,7 @@ impl Rule {
     /// A deny rule is compared with the laxest reading, so it is spelled as that is.
     pub fn parse_deny(written: &str) -> Result<Self, String> {
         let rule = Self::parse(written)?;
-        let lax = |segment: &Vec<u8>| fold(String::from_utf8_lossy(segment).trim().trim_end_matches(['.', ' ']));
-        Ok(Self { segments: rule.segments.iter().map(lax).collect(), ..rule })
+        Ok(Self { segments: rule.segments.iter().map(|segment| lax_name(segment)).collect(), ..rule })
     }
 
     /// Servers answer HEAD with their GET handler.
