@@ -12,5 +12,9 @@ mod signing;
 mod tokens;
 mod vendors;
 
+mod guards;
+mod logs;
+mod secrecy;
+mod sources;
 #[allow(dead_code, unused_imports)]
 mod support;

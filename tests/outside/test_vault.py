@@ -1,0 +1,162 @@
+"""Values from a real OpenBao, over TLS, with each way of logging in."""
+
+import base64
+import json
+import time
+
+import pytest
+import requests
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
+
+from harness import Reply, free_port, need, wait_for
+
+ROOT = "the-root-token"
+
+
+class Bao:
+    """A development server that holds `secret/app`, and a policy `reader` for it."""
+
+    def __init__(self, spawn, folder):
+        port = free_port()
+        self.url = f"https://127.0.0.1:{port}"
+        self.ca = folder / "vault-ca.pem"
+        flags = [f"-dev-listen-address=127.0.0.1:{port}", f"-dev-root-token-id={ROOT}", f"-dev-tls-cert-dir={folder}"]
+        self.child = spawn(need("bao"), "server", "-dev-tls", "-dev-no-store-token", *flags)
+        self.child.wait_until(lambda: "Root Token:" in self.child.output, "OpenBao is unsealed")
+        wait_for(lambda: self.call("secret/data/app", data={"key": "first-value"}).ok, "the store takes writes")
+        self.write("sys/policies/acl/reader", policy='path "secret/data/app" { capabilities = ["read"] }')
+
+    def call(self, path, namespace="", **fields):
+        headers = {"X-Vault-Token": ROOT, "X-Vault-Namespace": namespace}
+        return requests.post(f"{self.url}/v1/{path}", json=fields, headers=headers, verify=self.ca, timeout=30)
+
+    def write(self, path, **fields):
+        reply = self.call(path, **fields)
+        assert reply.ok, reply.text
+        return reply.json() if reply.content else None
+
+    def approle(self, **settings):
+        """Makes a role, and returns its secret id."""
+        self.write("sys/auth/approle", type="approle")
+        self.write("auth/approle/role/app", role_id="the-role-id", token_policies=["reader"], **settings)
+        return self.write("auth/approle/role/app/secret-id")["data"]["secret_id"]
+
+    def config(self, upstream, login, path="secret/data/app"):
+        return f"""
+            vault = {{ address = "{self.url}", ca = "{self.ca}", {login} }}
+            [routes.api]
+            upstream = "{upstream.url}"
+            auth = {{ type = "bearer", token = {{ vault = "{path}", field = "key", refresh = "1s" }} }}
+        """
+
+
+@pytest.fixture
+def bao(spawn, tmp_path):
+    return Bao(spawn, tmp_path)
+
+
+@pytest.fixture
+def upstream(server):
+    return server()
+
+
+def sent(proxy, upstream):
+    assert proxy.get("/api/").status_code == 200
+    return upstream.requests[-1].headers["Authorization"].removeprefix("Bearer ")
+
+
+def rotate(bao, proxy, upstream, value):
+    bao.write("secret/data/app", data={"key": value})
+    wait_for(lambda: sent(proxy, upstream) == value, f"{value} is in use")
+
+
+def failing(proxy):
+    return proxy.admin("/status").json()["failing_sources"]
+
+
+def test_a_token_reads_new_versions_and_the_last_one_outlasts_the_server(bao, serve, upstream):
+    token = bao.write("auth/token/create", policies=["reader"])["auth"]["client_token"]
+    proxy = serve(
+        bao.config(upstream, 'token = { env = "TOKEN" }'), env={"TOKEN": token, "RUST_LOG": "trace"}, admin=True
+    )
+    assert sent(proxy, upstream) == "first-value"
+    rotate(bao, proxy, upstream, "second-value")
+
+    bao.write("sys/seal")
+    wait_for(lambda: "sealed" in str(failing(proxy)), "the status shows the seal")
+    bao.child.stop()
+    wait_for(lambda: "cannot reach" in str(failing(proxy)), "the status shows the outage")
+    assert sent(proxy, upstream) == "second-value"
+    shown = proxy.output + proxy.admin("/status").text
+    assert not [secret for secret in (token, "first-value", "second-value") if secret in shown]
+
+
+@pytest.mark.parametrize("limit", [{"token_ttl": "2s"}, {"token_num_uses": 1}], ids=["expired", "refused"])
+def test_approle_logs_in_again_when_its_token_is_spent(bao, serve, upstream, limit):
+    secret_id = bao.approle(**limit)
+    proxy = serve(bao.config(upstream, f'role_id = "the-role-id", secret_id = "{secret_id}"'), admin=True)
+    assert sent(proxy, upstream) == "first-value"
+    time.sleep(3)
+    rotate(bao, proxy, upstream, "second-value")
+    assert not failing(proxy)
+
+
+def test_a_secret_id_of_one_use_serves_many_reads(bao, serve, upstream):
+    secret_id = bao.approle(secret_id_num_uses=1)
+    proxy = serve(bao.config(upstream, f'role_id = "the-role-id", secret_id = "{secret_id}"'))
+    for value in ("second-value", "third-value"):
+        rotate(bao, proxy, upstream, value)
+
+
+def test_kubernetes_login_shows_the_service_accounts_token(bao, serve, server, upstream, certificate, tmp_path):
+    account = "system:serviceaccount:shop:app"
+    review = {"status": {"authenticated": True, "user": {"username": account, "uid": "1"}}}
+    cluster = server(lambda request: Reply(201, review), tls=certificate)
+    bao.write("sys/auth/kubernetes", type="kubernetes")
+    trust = {"kubernetes_ca_cert": certificate.ca.read_text(), "disable_local_ca_jwt": True}
+    bao.write("auth/kubernetes/config", kubernetes_host=cluster.url, **trust)
+    bound = {"bound_service_account_names": ["app"], "bound_service_account_namespaces": ["shop"]}
+    bao.write("auth/kubernetes/role/app", token_policies=["reader"], **bound)
+    identity = {"namespace": "shop", "serviceaccount": {"name": "app", "uid": "1"}}
+    now = int(time.time())
+    jwt = signed({"sub": account, "iat": now, "nbf": now, "exp": now + 600, "kubernetes.io": identity})
+    (tmp_path / "jwt").write_text(jwt)
+
+    proxy = serve(bao.config(upstream, 'role = "app", jwt = { file = "jwt" }'))
+    assert sent(proxy, upstream) == "first-value"
+    assert [request.json()["spec"]["token"] for request in cluster.requests] == [jwt]
+
+
+def signed(claims):
+    def encode(data):
+        return base64.urlsafe_b64encode(data).rstrip(b"=")
+
+    message = b".".join(encode(json.dumps(part).encode()) for part in ({"alg": "RS256"}, claims))
+    signature = rsa.generate_private_key(65537, 2048).sign(message, padding.PKCS1v15(), hashes.SHA256())
+    return (message + b"." + encode(signature)).decode()
+
+
+def test_the_usual_variables_name_the_server_and_a_namespace(bao, serve, upstream):
+    bao.write("sys/namespaces/team")
+    bao.write("sys/mounts/secret", namespace="team", type="kv-v2")
+    wait_for(lambda: bao.call("secret/data/app", "team", data={"key": "team-value"}).ok, "the store takes writes")
+    route = "[routes.api]" + bao.config(upstream, "").partition("[routes.api]")[2]
+    env = {"BAO_ADDR": bao.url, "BAO_TOKEN": ROOT, "BAO_CACERT": str(bao.ca), "BAO_NAMESPACE": "team"}
+    assert sent(serve(route, env=env), upstream) == "team-value"
+
+
+def test_check_says_why_a_value_cannot_be_had(bao, cli, upstream, tmp_path):
+    login = f'role_id = "the-role-id", secret_id = "{bao.approle()}"'
+    for config, cause in [
+        (bao.config(upstream, 'role_id = "the-role-id", secret_id = "wrong-secret-id"'), "invalid role or secret ID"),
+        (bao.config(upstream, login, "secret/data/other"), "permission denied"),
+        (bao.config(upstream, f'token = "{ROOT}"', "secret/app"), "MOUNT/data/NAME"),
+        (bao.config(upstream, login).replace(f'ca = "{bao.ca}",', ""), "`vault.ca`"),
+    ]:
+        (tmp_path / "credlane.toml").write_text(config)
+        done = cli("check", check=False)
+        assert done.returncode == 1
+        assert cause in done.stderr
+        assert ROOT not in done.stderr
+        assert "wrong-secret-id" not in done.stderr
