@@ -57,14 +57,6 @@ impl Needles {
         found
     }
 
-    /// Overwrites each secret with `*`, and says whether there was one.
-    pub fn mask(&self, bytes: &mut [u8]) -> bool {
-        let mut places = Vec::new();
-        self.scan(bytes, false, |place| places.push(place));
-        places.iter().for_each(|place| bytes[place.clone()].fill(b'*'));
-        !places.is_empty()
-    }
-
     /// Makes text fit for a log or an error. It hides short secrets too, and the length of each.
     pub fn scrub(&self, text: &str) -> String {
         let text = text.as_bytes();

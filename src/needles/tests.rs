@@ -37,9 +37,10 @@ pub fn encodings(secret: &str) -> Vec<String> {
     ]
 }
 
-fn masked(needles: &Needles, text: &str) -> String {
+pub fn masked(needles: &Needles, text: &str) -> String {
     let mut bytes = text.as_bytes().to_vec();
-    assert_eq!(needles.mask(&mut bytes), needles.found_in(text.as_bytes()));
+    needles.scan(text.as_bytes(), false, |place| bytes[place].fill(b'*'));
+    assert_eq!(bytes != text.as_bytes(), needles.found_in(text.as_bytes()));
     String::from_utf8(bytes).unwrap()
 }
 

@@ -11,7 +11,7 @@ use proptest::prelude::*;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use super::*;
-use crate::needles::tests::{encodings, needles, seeded};
+use crate::needles::tests::{encodings, masked, needles, seeded};
 
 const SECRET: &str = "correct/horse+9";
 const CODINGS: [&str; 5] = ["gzip", "deflate", "bare deflate", "br", "zstd"];
@@ -128,11 +128,10 @@ proptest! {
         size in 1..30_usize,
     ) {
         let piece = |(secret, encoding, gap): &(usize, prop::sample::Index, String)| encoding.get(&encodings(&secrets[*secret])).clone() + gap;
-        let text = pieces.iter().map(piece).collect::<String>().into_bytes();
-        let mut expected = text.clone();
-        needles(&[&secrets[0], &secrets[1], &secrets[2]]).mask(&mut expected);
+        let text = pieces.iter().map(piece).collect::<String>();
+        let expected = masked(&needles(&[&secrets[0], &secrets[1], &secrets[2]]), &text);
         let sets = [0, 1, 2].map(|set| needles(&[&secrets[set]]));
-        let body = Scrubbed::new(chunked(text.chunks(size)), Redactor::new(sets.each_ref().map(Some)), Scope::Everything);
+        let body = Scrubbed::new(chunked(text.as_bytes().chunks(size)), Redactor::new(sets.each_ref().map(Some)), Scope::Everything);
         prop_assert_eq!(block_on(read(body.boxed_unsync())).unwrap(), expected);
     }
 
