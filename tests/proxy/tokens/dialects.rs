@@ -1,5 +1,8 @@
 //! Token replies as real servers phrase them.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
 use super::token_calls;
 use crate::support::*;
 
@@ -30,6 +33,7 @@ fn every_usable_reply_gives_a_bearer_token_from_one_call() {
         with(r#""expires_in": 99999999999999999999, "refresh_token": """#),
         with(r#""expires_in": 9223372036854775807, "error": null, "more": {"access_token": "another"}"#),
         (200, JSON, plain.into()),
+        (200, JSON, r#"{"data": {"accessToken": "a+b/c=", "expiresIn": 3600}}"#.into()),
         (201, "application/json;charset=UTF-8", plain.into()),
         (200, "text/html", plain.into()),
         (200, JSON, format!("\u{feff}\r\n{plain}\r\n")),
@@ -52,6 +56,7 @@ fn a_lifetime_is_heeded_however_it_is_written() {
         r#"{"access_token": "a-token", "expires_in": 2.0}"#.into(),
         format!(r#"{{"access_token": "a-token", "expires_on": "{}"}}"#, unix_now() + 4),
         "access_token=a-token&expires_in=2".into(),
+        format!("access_token=e30.{}.c2ln", URL_SAFE_NO_PAD.encode(json!({ "exp": unix_now() + 5 }).to_string())),
     ];
     at_once(bodies.len(), |index| {
         let (server, _proxy) = answered_with(200, "text/plain", &bodies[index]);
@@ -66,6 +71,7 @@ fn a_200_without_a_usable_token_is_a_failure() {
         r#"{"access_token": null}"#,
         r#"{"access_token": {"value": "a-token"}}"#,
         r#"{"access_token": "a\r\nX-Admin: 1"}"#,
+        r#"{"access_token": "a-token", "token_type": "DPoP"}"#,
         r#"["access_token"]"#,
         "null",
     ] {

@@ -147,6 +147,22 @@ fn an_issuers_token_url_is_discovered() {
 }
 
 #[test]
+fn a_server_without_openid_is_discovered_by_its_oauth_metadata() {
+    let server = Upstream::start(|request| {
+        let origin = request.url.strip_suffix(&request.target).unwrap();
+        let document = json!({ "issuer": format!("{origin}/tenant"), "token_endpoint": format!("{origin}/token") });
+        match request.path() {
+            "/.well-known/oauth-authorization-server/tenant" => Reply::json(200, document),
+            "/token" | "/api" => Reply::json(200, json!({ "access_token": "a-token" })),
+            _ => Reply::new(404, ""),
+        }
+    });
+    let auth = format!("type = 'oauth2', issuer = '{}/tenant/', client_id = 'a', client_secret = 'b'", server.url);
+    Proxy::start(&route("v", &server.url, &auth)).get("/v/api").assert_status(200);
+    assert_eq!(server.last().bearer(), "a-token");
+}
+
+#[test]
 fn discovery_that_is_down_at_start_is_tried_again() {
     let server = server_for(ClientAuth::Basic);
     server.intercept(DISCOVERY, |_| Reply::new(503, ""));

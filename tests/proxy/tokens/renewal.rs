@@ -59,7 +59,12 @@ fn in_an_outage_the_token_serves_until_it_expires_and_then_nothing_is_sent() {
 
 #[test]
 fn a_spoilt_reply_is_retried_with_backoff_while_other_routes_carry_on() {
-    let spoilt: [fn() -> Reply; 7] = [
+    let spoilt: [fn() -> Reply; 8] = [
+        || {
+            let (reply, feed) = Reply::streamed(200);
+            feed.send(r#"{"access_token": "a-whole-token"}"#);
+            reply.header("content-length", "100")
+        },
         || Reply::new(200, ""),
         || Reply::new(200, "<html>Sign in to the Wi-Fi</html>"),
         || Reply::new(200, r#"{"access_token": "half-a-tok"#),
@@ -83,6 +88,18 @@ fn a_spoilt_reply_is_retried_with_backoff_while_other_routes_carry_on() {
         let gaps = gaps(&server, "/token");
         assert!(gaps.iter().all(|gap| *gap > 0.45), "reply {index}: {gaps:?}");
     });
+}
+
+#[test]
+fn a_token_call_that_is_never_answered_times_out_and_is_made_again() {
+    let server = StandIn::start(OAuth::new(3600));
+    let gate = hold_replies(&server);
+    let proxy = Proxy::start(&route("v", &server.url, &server.auth()));
+    wait_for("the first call", || token_calls(&server) == 1);
+    server.restore();
+    wait_for("a second call", || token_calls(&server) == 2);
+    wait_for("its token", || proxy.get("/v/api").status == 200);
+    gate.open();
 }
 
 #[test]

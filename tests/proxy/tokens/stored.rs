@@ -164,6 +164,23 @@ fn a_sealed_record_shows_no_token_and_opens_with_its_key() {
     assert_eq!(token_calls(&server), 1);
 }
 
+#[test]
+fn a_clear_record_is_sealed_at_its_next_write() {
+    let (server, folder) = rotated("");
+    server.state().access.revoke_all();
+    run_once(&server, &folder, &(sealed_with('a') + &rotating(&server)));
+    assert_lacks(&fs::read_to_string(record(&folder)).unwrap(), &server.state().refresh);
+}
+
+#[test]
+fn a_login_that_spends_nothing_does_without_a_broken_store() {
+    let server = StandIn::start(OAuth::new(3600));
+    let config = format!("state.dir = 'a-file/state'\n{}", route("v", &server.url, &server.auth()));
+    let proxy = Proxy::with(&config).file("a-file", "").start();
+    proxy.get("/v/api").assert_status(200);
+    proxy.wait_for_log("a-file/state");
+}
+
 /// Starts on a record that cannot be opened, which must be named, explained, and left as it is.
 fn assert_left_alone(server: &StandIn<OAuth>, folder: &Folder, top: &str, cause: &str) -> Proxy {
     let (path, calls) = (record(folder), token_calls(server));
