@@ -5,16 +5,14 @@
 mod admin;
 mod config_errors;
 mod files;
+mod guards;
 mod logs;
 mod reload;
 mod routing;
-mod signing;
-mod tokens;
-mod vendors;
-
-mod guards;
-mod logs;
 mod secrecy;
+mod signing;
 mod sources;
 #[allow(dead_code, unused_imports)]
 mod support;
+mod tokens;
+mod vendors;
