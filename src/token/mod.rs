@@ -15,6 +15,7 @@ mod record;
 mod refusal;
 mod renewal;
 mod renewer;
+mod sharing;
 #[cfg(test)]
 mod simulation;
 pub mod store;

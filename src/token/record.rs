@@ -2,21 +2,26 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::login::{Grant, Issued};
+use super::Trouble;
+use super::login::{Failure, Grant, Issued};
 use crate::clock::{self, Moment};
 use crate::config::Rate;
 use crate::kept::Kept;
+use crate::telemetry::Cause;
 
 /// Times are Unix milliseconds.
 #[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Record {
     /// Of two records, the higher is the newer. It follows the clock, so that it rises even over a lost record.
     pub generation: i64,
     pub tokens: Vec<Stored>,
     pub refresh: Option<Stored>,
     pub doubt: Option<Doubt>,
+    pub setback: Option<Setback>,
     /// When recent calls were made, for `login_rate`.
     pub calls: Vec<i64>,
 }
@@ -34,11 +39,22 @@ pub struct Stored {
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Doubt {
-    /// The renewer with this id is presenting it, or died doing so.
+    /// The renewer that drew this number is presenting it, or died doing so.
     Presented(u32),
     /// It was presented, and no usable answer came.
     Unanswered,
     Refused,
+}
+
+/// A failed renewal that other processes would only repeat.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Setback {
+    pub time: i64,
+    retry: i64,
+    /// Enough of the settings' digest to tell a corrected secret, and too little to guess one from.
+    settings: [u8; 2],
+    cause: String,
+    message: String,
 }
 
 impl Record {
@@ -59,7 +75,7 @@ impl Record {
     }
 
     pub fn rotate(&mut self, refresh: Option<Stored>, began: Moment) {
-        (self.refresh, self.doubt) = (refresh, None);
+        (self.refresh, self.doubt, self.setback) = (refresh, None, None);
         self.generation = began.wall.as_millisecond().max(self.generation.saturating_add(1));
     }
 
@@ -96,6 +112,28 @@ impl Stored {
 
     pub fn expired(&self, now: Moment) -> bool {
         self.moment(1.0, now).is_some_and(|end| end.passed(now))
+    }
+}
+
+impl Setback {
+    pub fn new(trouble: Trouble, retry: Timestamp, settings: &[u8; 32]) -> Self {
+        Self {
+            time: trouble.time.as_millisecond(),
+            retry: retry.as_millisecond(),
+            settings: [settings[0], settings[1]],
+            cause: trouble.cause.name().to_owned(),
+            message: trouble.message,
+        }
+    }
+
+    /// The failure that a process with these settings is spared by waiting.
+    pub fn failure_for(&self, settings: &[u8; 32]) -> Option<Failure> {
+        let left = self.retry.saturating_sub(clock::wall().as_millisecond().max(self.time));
+        let cause = Cause::ALL.into_iter().find(|cause| cause.name() == self.cause)?;
+        (left > 0 && settings.starts_with(&self.settings)).then(|| Failure {
+            retry_after: Some(Duration::from_millis(left as u64)),
+            ..Failure::new(cause, format!("in another process, {}", self.message))
+        })
     }
 }
 

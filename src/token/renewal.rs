@@ -6,20 +6,17 @@
 //! - A rotated refresh token is stored before the access token that came with it is used.
 //! - Nothing is ever deleted, and a record that cannot be read is never written.
 
-use std::cmp::Ordering;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
-use super::record::{Doubt, Record, Stored};
+use super::record::{Doubt, Stored};
 use super::renewer::Renewer;
-use super::store::{Leased, StoreError};
-use super::{Failure, Grant, Plan, Storage, Trouble};
+use super::store::Leased;
+use super::{Failure, Grant, Plan};
 use crate::clock::Moment;
 use crate::telemetry::Cause;
 
-/// How long another process's renewal is waited for.
-const MAX_LEASE_WAIT: Duration = Duration::from_secs(60);
 /// How long a call that spends nothing may go on once the renewer is told to stop.
 const STOP_GRACE: Duration = Duration::from_secs(2);
 
@@ -30,131 +27,49 @@ enum Call {
 }
 
 impl Renewer {
-    pub(super) async fn renew(&mut self) -> Result<(), Failure> {
-        let Some(storage) = self.plan.storage.clone() else { return self.obtain(None).await };
-        let claimed = self.claim(&storage).await;
-        self.report_store(claimed.as_ref().err());
-        match claimed {
-            Ok(None) => Ok(()),
-            Ok(Some(mut lease)) => {
-                let result = self.obtain(Some(&mut lease)).await;
-                lease.release().await;
-                result
-            }
-            Err(error) => {
-                // A login spends nothing, so it can do without the store. One whose rate the whole fleet shares
-                // waits until it must.
-                let traits = self.plan.login.traits();
-                if traits.attended || traits.rate.is_some() && self.keeper.has_token() || self.is_stopping() {
-                    return Err(error.into());
+    pub(super) async fn renew(&mut self) {
+        let result = match self.plan.storage.clone() {
+            None => self.obtain(None).await,
+            Some(storage) => {
+                let claimed = self.claim(&storage).await;
+                self.report_store(claimed.as_ref().err());
+                match claimed {
+                    Ok(None) => Ok(()),
+                    Ok(Some(lease)) => return self.renew_for_all(lease).await,
+                    Err(error) => self.renew_alone(error.into()).await,
                 }
-                self.call(Call::Login, None).await
             }
-        }
-    }
-
-    /// Adopts what other processes have stored, and stores what they lack.
-    pub(super) async fn sync(&mut self) {
-        let Some(storage) = self.plan.storage.clone() else { return };
-        let synced = async {
-            self.compare(storage.store.read(&self.plan.id).await?);
-            if self.unsaved
-                && let Some(lease) = storage.store.lease(&self.plan.id).await?
-            {
-                self.settle(&storage, lease).await?.release().await;
-            }
-            Ok(())
         };
-        let result: Result<(), StoreError> = synced.await;
-        self.report_store(result.as_ref().err());
+        self.conclude(result);
     }
 
-    /// Takes the lease, or returns `None` once there is a good token without a call.
-    async fn claim(&mut self, storage: &Storage) -> Result<Option<Leased>, StoreError> {
-        let (give_up, known) = (Instant::now() + MAX_LEASE_WAIT, (self.record.generation, self.withheld));
-        let done = |this: &Self| (this.record.generation, this.withheld) != known && this.is_satisfied();
-        loop {
-            // Read first: a valid token is of use even from a store that cannot be written.
-            self.compare(storage.store.read(&self.plan.id).await?);
-            if !done(self)
-                && let Some(lease) = storage.store.lease(&self.plan.id).await?
-            {
-                let lease = self.settle(storage, lease).await?;
-                let contested = self.plan.login.traits().attended
-                    && self.mark_seen.is_some_and(|since| since.elapsed() < storage.patience);
-                if !done(self) && !contested {
-                    return Ok(Some(lease));
-                }
-                lease.release().await;
-            }
-            if done(self) || self.is_stopping() {
-                return Ok(None);
-            }
-            if Instant::now() > give_up {
-                return Err(StoreError::Unavailable(
-                    "another process has been renewing this token for a minute".into(),
-                ));
-            }
-            sleep(Duration::from_millis(fastrand::u64(50..150))).await;
-        }
-    }
-
-    /// Under a new lease, brings the record and the store into agreement.
-    async fn settle(&mut self, storage: &Storage, mut lease: Leased) -> Result<Leased, StoreError> {
-        let settled = async {
-            self.compare(storage.store.read(&self.plan.id).await?);
-            if self.unsaved { self.save(&mut lease).await } else { Ok(()) }
-        };
-        match settled.await {
-            Ok(()) => Ok(lease),
-            Err(error) => {
-                lease.release().await;
-                Err(error)
-            }
-        }
-    }
-
-    fn compare(&mut self, stored: Option<Record>) {
-        let mut stored = stored.unwrap_or_default();
-        let unknown: Vec<i64> = self.record.calls.iter().filter(|call| !stored.calls.contains(call)).copied().collect();
-        stored.calls.extend(unknown);
-        self.record.calls.clone_from(&stored.calls);
-        if !self.shares_tokens() {
-            return;
-        }
-        let (own_mark, before) = (Some(Doubt::Presented(self.id)), (self.record.generation, self.record.doubt));
-        match stored.generation.cmp(&self.record.generation) {
-            Ordering::Greater => {
-                (self.record, self.unsaved) = (stored, false);
-                self.publish(false);
-            }
-            // A write that reported failure may have been applied all the same.
-            Ordering::Equal if stored.doubt == own_mark || self.withheld => self.unsaved = true,
-            Ordering::Equal => self.record.doubt = stored.doubt,
-            Ordering::Less if self.unsaved => {}
-            Ordering::Less => {
-                // The store lost the record. Another process may hold a newer one, and gets time to restore it.
-                self.unsaved = true;
-                self.record.doubt = self.record.refresh.as_ref().map(|_| Doubt::Presented(!self.id));
-            }
-        }
-        let marked = matches!(self.record.doubt, Some(Doubt::Presented(_))) && self.record.doubt != own_mark;
-        let since = self.mark_seen.filter(|_| before == (self.record.generation, self.record.doubt));
-        self.mark_seen = marked.then(|| since.unwrap_or_else(Instant::now));
-    }
-
-    async fn save(&mut self, lease: &mut Leased) -> Result<(), StoreError> {
-        self.unsaved = true;
-        if self.shares_tokens() {
-            lease.write(&self.record).await?;
+    /// A failure that another process would only repeat is stored, so that a fleet tries no more often than one.
+    async fn renew_for_all(&mut self, mut lease: Leased) {
+        if let Some(failure) = self.heed_setback() {
+            self.conclude(Err(failure));
         } else {
-            lease.write(&Record { calls: self.record.calls.clone(), ..Record::default() }).await?;
+            let result = self.obtain(Some(&mut lease)).await;
+            let concerns_all = result.as_ref().is_err_and(|failure| {
+                failure.cause == Cause::Refused
+                    || failure.retry_after.is_some()
+                    || failure.maybe_spent && self.record.doubt == Some(Doubt::Unanswered)
+            });
+            self.conclude(result);
+            if concerns_all {
+                self.share_setback(&mut lease).await;
+            }
         }
-        self.unsaved = false;
-        if self.withheld {
-            self.publish(false);
+        lease.release().await;
+    }
+
+    /// A login spends nothing, so it can do without the store. One whose rate the whole fleet shares waits until it
+    /// must.
+    async fn renew_alone(&mut self, store_failure: Failure) -> Result<(), Failure> {
+        let traits = self.plan.login.traits();
+        if traits.attended || traits.rate.is_some() && self.keeper.has_token() || self.is_stopping() {
+            return Err(store_failure);
         }
-        Ok(())
+        self.call(Call::Login, None).await
     }
 
     /// Refreshes or logs in, and tries the other if that is of any use.
@@ -199,7 +114,8 @@ impl Renewer {
         }
         let presented = self.record.refresh.clone().filter(|_| call == Call::Refresh);
         if let Some(lease) = lease.as_deref_mut().filter(|_| presented.is_some() || traits.rate.is_some()) {
-            self.record.doubt = presented.as_ref().map_or(doubt, |_| Some(Doubt::Presented(self.id)));
+            self.mark = fastrand::u32(..);
+            self.record.doubt = presented.as_ref().map_or(doubt, |_| Some(Doubt::Presented(self.mark)));
             let marked = self.save(lease).await;
             self.record.doubt = doubt;
             self.report_store(marked.as_ref().err());
@@ -268,43 +184,5 @@ impl Renewer {
         } else if failure.maybe_spent || matches!(self.record.doubt, Some(Doubt::Presented(_))) {
             self.record.doubt = Some(Doubt::Unanswered);
         }
-    }
-
-    /// Shows the store's trouble in the status, and logs it when it changes.
-    fn report_store(&mut self, error: Option<&StoreError>) {
-        let error = error.map(ToString::to_string);
-        self.mark_seen = self.mark_seen.filter(|_| error.is_none());
-        self.keeper.progress.send_if_modified(|progress| {
-            if progress.store_error.as_ref().map(|known| &known.message) != error.as_ref() {
-                error.iter().for_each(|error| {
-                    tracing::error!(credential = self.plan.name, error, "the token store cannot be used")
-                });
-                progress.store_error =
-                    error.map(|message| Trouble { time: crate::clock::wall(), cause: Cause::Store, message });
-            }
-            false
-        });
-    }
-}
-
-impl Plan {
-    /// Stores what a person's sign-in was granted. Running proxies pick it up.
-    pub async fn store_grant(&self, grant: Grant, began: Moment) -> Result<(), String> {
-        let store = &self.storage.as_ref().ok_or("there is nowhere to store the token; set `state.dir`")?.store;
-        let give_up = Instant::now() + MAX_LEASE_WAIT;
-        while Instant::now() < give_up {
-            if let Some(mut lease) = store.lease(&self.id).await.map_err(|error| error.to_string())? {
-                let written = async {
-                    let mut record: Record = store.read(&self.id).await?.unwrap_or_default();
-                    record.accept(grant, began);
-                    lease.write(&record).await
-                };
-                let written = written.await.map_err(|error| error.to_string());
-                lease.release().await;
-                return written;
-            }
-            sleep(Duration::from_millis(100)).await;
-        }
-        Err("another process has been renewing this token for a minute".into())
     }
 }

@@ -20,6 +20,8 @@ const MIN_GAP: Duration = Duration::from_secs(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 /// A refused secret is tried this rarely, so that the account is not locked.
 const REFUSED_BACKOFF: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(900));
+/// How long a stop waits for the store to take the only copy of a refresh token: enough for a restart or a failover.
+const LAST_SAVE_TIMEOUT: Duration = Duration::from_secs(30);
 const LOGOUT_TIMEOUT: Duration = Duration::from_secs(3);
 const LOGOUTS_AT_ONCE: usize = 16;
 
@@ -28,14 +30,16 @@ pub(super) struct Renewer {
     pub plan: Arc<Plan>,
     /// The newest state that this process knows of.
     pub record: Record,
-    /// Tells this renewer's marks in the record from those of other processes.
-    pub id: u32,
+    /// Tells this renewer's latest mark in the record from all others.
+    pub mark: u32,
     /// The store lacks something that `record` has.
     pub unsaved: bool,
     /// The record's tokens are kept from requests until its refresh token has been stored.
     pub withheld: bool,
-    /// Since when another process's mark has been seen in a working store.
+    /// Since when another process's mark has stood in a working store without that process's lease.
     pub mark_seen: Option<Instant>,
+    /// Setbacks up to this time are not waited out. A new process makes a try of its own, as an operator expects.
+    pub heeded: i64,
     /// Failed renewals in a row.
     pub failures: u32,
     refusals: u32,
@@ -52,10 +56,11 @@ impl Renewer {
             keeper,
             plan,
             record,
-            id: fastrand::u32(..),
+            mark: fastrand::u32(..),
             unsaved: false,
             withheld: false,
             mark_seen: None,
+            heeded: crate::clock::wall().as_millisecond() - 1,
             failures: 0,
             refusals: 0,
             given_up: Vec::new(),
@@ -68,8 +73,7 @@ impl Renewer {
             self.follow_plan();
             if self.until_due().is_zero() {
                 self.keeper.progress.send_modify(|progress| progress.busy = true);
-                let result = self.renew().await;
-                self.conclude(result);
+                self.renew().await;
                 continue;
             }
             let watches_store = self.watches_store();
@@ -162,7 +166,18 @@ impl Renewer {
         });
     }
 
-    fn conclude(&mut self, result: Result<(), Failure>) {
+    /// Cuts short the wait after a failure whose cause has gone.
+    pub fn retry_soon_after(&mut self, cause: Cause) {
+        let now = Moment::now();
+        self.keeper.progress.send_modify(|progress| {
+            let waiting = progress.gate.is_some_and(|gate| gate.left(now) > MIN_GAP);
+            if waiting && progress.error.as_ref().is_some_and(|error| error.cause == cause) {
+                (progress.gate, progress.renew_at) = (Some(now.plus(MIN_GAP)), Some(now.plus(MIN_GAP)));
+            }
+        });
+    }
+
+    pub fn conclude(&mut self, result: Result<(), Failure>) {
         let failed = result.err().map(|failure| {
             let (wait, detail) = (self.backoff(&failure), self.scrub(&failure.detail));
             self.keeper.counters.failed(failure.cause);
@@ -223,11 +238,12 @@ impl Renewer {
     }
 
     async fn finish(mut self) {
-        for _ in 0..3 {
+        let give_up = Instant::now() + LAST_SAVE_TIMEOUT;
+        loop {
             if self.unsaved && self.record.refresh.is_some() {
                 self.sync().await;
             }
-            if !self.withheld {
+            if !self.withheld || Instant::now() > give_up {
                 break;
             }
             sleep(WATCH_STORE).await;

@@ -1,0 +1,192 @@
+//! A token server and a store in memory, both of which can be made to fail.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::{Instant, sleep};
+
+use crate::clock;
+use crate::kept::Kept;
+use crate::needles::Needles;
+use crate::sensitive::Secret;
+use crate::telemetry::Cause;
+use crate::token::login::Issued;
+use crate::token::store::{Backend, Lease, Store};
+use crate::token::{Failure, Grant, Keeper, Login, Plan, Storage, Token, Traits};
+
+pub const LIFETIME: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(15);
+
+#[derive(Clone)]
+pub struct World(Arc<Mutex<State>>);
+
+/// Tokens are numbered, and each refresh token works once.
+#[derive(Default)]
+pub struct State {
+    pub issued: u64,
+    /// Calls that reached the token server, and those among them that presented a spent refresh token.
+    pub calls: u64,
+    pub reused: u64,
+    /// What the token server does in place of granting a token.
+    pub failure: Option<fn() -> Failure>,
+    /// How long a reply takes, after the rotation.
+    pub delay: Duration,
+    expiries: HashMap<u64, Instant>,
+    /// Time that passed for the server while the machine slept.
+    slept: Duration,
+
+    pub record: Option<Vec<u8>>,
+    pub store_down: bool,
+    /// This many writes fail after being applied, as when a reply is lost.
+    pub unconfirmed_writes: u32,
+    /// The number of a process that cannot reach the store.
+    pub cut_off: Option<u32>,
+    /// The number of the process that holds the lease.
+    pub holder: Option<u32>,
+    processes: u32,
+}
+
+/// One process's view of the world.
+#[derive(Clone)]
+struct Process {
+    world: World,
+    number: u32,
+}
+
+impl World {
+    pub fn new() -> Self {
+        clock::simulated::start();
+        Self(Arc::default())
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap()
+    }
+
+    pub fn start_alone(&self) -> Arc<Keeper> {
+        self.start(false, 0)
+    }
+
+    pub fn start_fleet(&self, count: usize) -> Vec<Arc<Keeper>> {
+        (0..count).map(|_| self.start(true, 0)).collect()
+    }
+
+    pub fn start(&self, stored: bool, settings: u8) -> Arc<Keeper> {
+        let process = Arc::new(Process { world: self.clone(), number: self.state().processes });
+        self.state().processes += 1;
+        let plan = Arc::new(Plan {
+            name: "simulated".into(),
+            id: "0".repeat(64),
+            settings: [settings; 32],
+            storage: stored.then(|| Storage { store: Store::new(process.clone(), None), patience: PATIENCE }),
+            login: process,
+            needles: Needles::new(&[]),
+        });
+        let keeper = Keeper::new(plan.clone());
+        keeper.run(plan);
+        keeper
+    }
+
+    /// The monotonic clock misses this time; the wall clock and the server do not.
+    pub fn suspend(&self, seconds: u32) {
+        clock::simulated::jump(seconds.into());
+        self.state().slept += Duration::from_secs(seconds.into());
+    }
+
+    pub fn accepts(&self, token: &Token) -> bool {
+        let state = self.state();
+        Instant::now() + state.slept < state.expiries[&number_in(&token.values)]
+    }
+
+    pub async fn until(&self, condition: impl Fn(&State) -> bool) {
+        let give_up = Instant::now() + 10 * LIFETIME;
+        while !condition(&self.state()) {
+            assert!(Instant::now() < give_up, "it never happened");
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+}
+
+fn numbered(number: u64) -> Kept {
+    Kept::one("number", Secret::new(number.to_string()))
+}
+
+fn number_in(values: &Kept) -> u64 {
+    values.get("number").and_then(Secret::expose_text).unwrap().parse().unwrap()
+}
+
+#[async_trait]
+impl Login for Process {
+    fn traits(&self) -> Traits {
+        Traits { attended: true, seed: Some(numbered(0)), ..Traits::default() }
+    }
+
+    async fn log_in(&self) -> Result<Grant, Failure> {
+        Err(Failure::new(Cause::NeedsLogin, "nobody is signed in"))
+    }
+
+    async fn refresh(&self, with: &Kept) -> Result<Grant, Failure> {
+        let (number, delay) = {
+            let state = &mut *self.world.state();
+            state.calls += 1;
+            if let Some(failure) = state.failure {
+                return Err(failure());
+            }
+            if number_in(with) != state.issued {
+                state.reused += 1;
+                return Err(Failure::new(Cause::Refused, "invalid_grant"));
+            }
+            state.issued += 1;
+            state.expiries.insert(state.issued, Instant::now() + state.slept + LIFETIME);
+            (state.issued, state.delay)
+        };
+        sleep(delay).await;
+        let issued = |lifetime| Issued { values: numbered(number), lifetime, uses: None };
+        Ok(Grant { tokens: vec![issued(Some(LIFETIME))], refresh: Some(issued(None)) })
+    }
+}
+
+impl Process {
+    fn store(&self) -> Result<MutexGuard<'_, State>, String> {
+        let state = self.world.state();
+        if state.store_down || state.cut_off == Some(self.number) { Err("it is down".into()) } else { Ok(state) }
+    }
+}
+
+#[async_trait]
+impl Backend for Process {
+    fn describe(&self, _: &str) -> String {
+        "memory".into()
+    }
+
+    async fn read(&self, _: &str) -> Result<Option<Vec<u8>>, String> {
+        Ok(self.store()?.record.clone())
+    }
+
+    async fn lease(&self, _: &str) -> Result<Option<Box<dyn Lease>>, String> {
+        let mut store = self.store()?;
+        let free = store.holder.is_none();
+        store.holder.get_or_insert(self.number);
+        Ok(free.then(|| Box::new(self.clone()) as _))
+    }
+}
+
+#[async_trait]
+impl Lease for Process {
+    async fn write(&mut self, record: &[u8]) -> Result<(), String> {
+        let mut store = self.store()?;
+        if store.holder != Some(self.number) {
+            return Err("its lease has passed to another process".into());
+        }
+        store.record = Some(record.to_vec());
+        let Some(left) = store.unconfirmed_writes.checked_sub(1) else { return Ok(()) };
+        store.unconfirmed_writes = left;
+        Err("no answer".into())
+    }
+
+    async fn release(self: Box<Self>) {
+        self.world.state().holder.take_if(|holder| *holder == self.number);
+    }
+}
