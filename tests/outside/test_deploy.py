@@ -1,0 +1,279 @@
+"""deploy/, judged by the tools that read it. No cluster, container engine or running systemd takes part."""
+
+import configparser
+import os
+import re
+import secrets
+import shutil
+import tomllib
+from pathlib import Path
+
+import helm_python as helm
+import pytest
+import requests
+import yaml
+
+from harness import CHECKOUT, Reply, free_port, need
+
+DEPLOY = CHECKOUT / "deploy"
+ALERTS = DEPLOY / "alerts.yaml"
+SIDECAR = DEPLOY / "sidecar/app.yaml"
+UNIT = DEPLOY / "systemd/credlane.service"
+EVERY_VALUE = {
+    "image": {"repository": "registry.example.com/mine", "tag": "7", "pullSecrets": [{"name": "pull"}]},
+    "replicas": 10,
+    "secretName": "123",
+    "redis": {"enabled": True},
+    "shutdown": {"delaySeconds": 0, "timeoutSeconds": 300},
+    "serviceAccount": {"name": "vault"},
+    "env": [{"name": "RUST_LOG", "value": "debug"}],
+    "podAnnotations": {"team": "a: b"},
+    "nodeSelector": {"pool": "edge"},
+    "tolerations": [{"operator": "Exists"}],
+}
+
+
+def render(values=None):
+    """The chart's objects, by kind."""
+    with helm.Chart.load(DEPLOY / "helm") as chart:
+        files = chart.render(values or {}, name="edge", namespace="apis")
+    return by_kind(yaml.safe_load(text) for name, text in files.items() if name.endswith(".yaml"))
+
+
+def by_kind(objects):
+    return {each["kind"]: each for each in objects if each}
+
+
+def credlane_container(objects):
+    pod = objects["Deployment"]["spec"]["template"]["spec"]
+    return next(each for each in pod["containers"] + pod.get("initContainers", []) if each["name"] == "credlane")
+
+
+def in_kubernetes(objects):
+    """The config, and the folder where the manifests really mount the Secret."""
+    volumes = objects["Deployment"]["spec"]["template"]["spec"]["volumes"]
+    mounts = {mount["name"]: mount["mountPath"] for mount in credlane_container(objects)["volumeMounts"]}
+    config = next(volume for volume in volumes if "configMap" in volume)
+    assert config["configMap"]["name"] == objects["ConfigMap"]["metadata"]["name"]
+    assert f"CREDLANE_CONFIG={mounts[config['name']]}/credlane.toml" in (DEPLOY / "image/Dockerfile").read_text()
+    secret = next(volume for volume in volumes if "secret" in volume)
+    return objects["ConfigMap"]["data"]["credlane.toml"], mounts[secret["name"]]
+
+
+def in_compose():
+    volumes = yaml.safe_load((DEPLOY / "compose/compose.yaml").read_text())["services"]["credlane"]["volumes"]
+    mounts = dict(volume.split(":")[:2] for volume in volumes)
+    return (DEPLOY / "compose/config/credlane.toml").read_text(), mounts["./secrets"]
+
+
+KUBERNETES = {
+    "sidecar": lambda: by_kind(yaml.safe_load_all(SIDECAR.read_text())),
+    "chart": render,
+    "chart with every value": lambda: render(EVERY_VALUE),
+}
+CONFIGS = {name: lambda objects=objects: in_kubernetes(objects()) for name, objects in KUBERNETES.items()} | {
+    "compose": in_compose,
+    "systemd": lambda: ((DEPLOY / "systemd/credlane.toml").read_text(), "/etc/credlane/secrets"),
+}
+
+
+@pytest.mark.parametrize("deployment", CONFIGS)
+def test_each_config_passes_check_with_its_secrets_where_they_are_mounted(deployment, cli, tmp_path):
+    config, mount = CONFIGS[deployment]()
+    for name in re.findall(rf'file = "{mount}/([^"]+)"', config):
+        (tmp_path / name).write_text("redis://127.0.0.1:1" if name == "redis-url" else secrets.token_hex(32))
+    moved = config.replace(mount, str(tmp_path)).replace("/var/lib/credlane", str(tmp_path / "state"))
+    (tmp_path / "credlane.toml").write_text(moved)
+    cli("check")
+    (tmp_path / "billing-secret").unlink()
+    assert cli("check", check=False).returncode == 1
+
+
+@pytest.mark.parametrize("version", ["1.33", "1.37"])
+@pytest.mark.parametrize("deployment", KUBERNETES)
+def test_manifests_pass_strict_validation(deployment, version, run, tmp_path):
+    objects = KUBERNETES[deployment]()
+    (tmp_path / "all.yaml").write_text(yaml.safe_dump_all(objects.values()))
+    report = run("kubernetes-validate", "--strict", "-k", version, "all.yaml")
+    assert report.stdout.count("passed for resource") == len(objects), report.stdout
+
+
+def test_strict_validation_notices_a_misspelt_field(run, tmp_path):
+    objects = render()
+    credlane_container(objects)["securityContext"]["readOnlyRootFileSystem"] = True
+    (tmp_path / "all.yaml").write_text(yaml.safe_dump_all(objects.values()))
+    assert run("kubernetes-validate", "--strict", "all.yaml", check=False).returncode != 0
+
+
+@pytest.mark.parametrize("deployment", KUBERNETES)
+def test_probes_name_the_admin_port(deployment):
+    objects = KUBERNETES[deployment]()
+    container = credlane_container(objects)
+    admin = tomllib.loads(in_kubernetes(objects)[0])["admin"]["listen"]
+    named = {port["name"]: port["containerPort"] for port in container["ports"]}
+    probes = [value["httpGet"] for key, value in container.items() if key.endswith("Probe")]
+    assert {f"0.0.0.0:{named.get(probe['port'], probe['port'])}" for probe in probes} == {admin}
+    assert container["livenessProbe"]["httpGet"]["path"] == "/healthz"
+
+
+def test_the_chart_passes_lint_and_refuses_a_misspelt_value():
+    assert not helm.lint(DEPLOY / "helm", EVERY_VALUE, strict=True, kube_version="v1.33.0")["errors"]
+    assert "replicaCount" in str(helm.lint(DEPLOY / "helm", {"replicaCount": 3})["errors"])
+
+
+def test_the_chart_leaves_a_recipes_braces_alone_and_rolls_the_pods_for_a_new_config():
+    config = '[recipes.a]\nheaders.X-Time = "{{ now.unix }}"\n'
+    usual, changed = render(), render({"config": config})
+    assert changed["ConfigMap"]["data"]["credlane.toml"].endswith(config)
+    assert usual["Deployment"]["spec"]["template"] != changed["Deployment"]["spec"]["template"]
+
+
+def test_the_chart_gives_the_drain_time_to_finish():
+    assert render(EVERY_VALUE)["Deployment"]["spec"]["template"]["spec"]["terminationGracePeriodSeconds"] > 300
+
+
+def test_the_charts_objects_select_its_pods():
+    objects = render()
+    labels = objects["Deployment"]["spec"]["template"]["metadata"]["labels"]
+    assert objects["Service"]["spec"]["selector"] == labels
+    assert objects["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"] == labels
+    assert objects["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"] == labels
+
+
+def test_the_network_policy_opens_only_what_is_listed():
+    def ports(values, way):
+        rules = render(values)["NetworkPolicy"]["spec"].get(way, [])
+        return {port["port"] for rule in rules for port in rule["ports"]}
+
+    assert ports({}, "ingress") == {8080, 9090}
+    assert ports({"networkPolicy": {"callers": []}}, "ingress") == {9090}
+    assert ports({"networkPolicy": {"callers": [], "monitors": []}}, "ingress") == set()
+    assert ports({}, "egress") == {53, 443}
+    assert ports({"redis": {"enabled": True}}, "egress") == {53, 443, 6379, 6380, 26379}
+    assert ports({"networkPolicy": {"egress": []}}, "egress") == set()
+
+
+def test_the_compose_file_is_valid(run):
+    resolved = yaml.safe_load(run(need("docker-compose"), "-f", DEPLOY / "compose/compose.yaml", "config").stdout)
+    build = resolved["services"]["credlane"]["build"]
+    assert Path(build["context"], build["dockerfile"]).is_file()
+
+
+def test_the_unit_is_valid_and_hardened(run, binary, tmp_path):
+    analyze = need("systemd-analyze")
+    unit = tmp_path / UNIT.name
+    unit.write_text(UNIT.read_text().replace("/usr/local/bin/credlane", binary))
+    # An unknown key is only a warning, which leaves the exit status at 0.
+    assert unit.name not in run(analyze, "verify", "--man=no", unit).stderr
+    run(analyze, "security", "--offline=true", "--threshold=20", unit)
+
+
+def test_the_unit_can_write_where_its_config_keeps_tokens():
+    unit = configparser.ConfigParser(strict=False)
+    unit.read(UNIT)
+    config = tomllib.loads((DEPLOY / "systemd/credlane.toml").read_text())
+    assert config["state"]["dir"] == f"/var/lib/{unit['Service']['StateDirectory']}"
+
+
+# For each alert: series that must fire it after 90 minutes, and nothing else. Samples are a minute apart.
+HEALTHY = {
+    'up{job="credlane"}': "1x90",
+    'credlane_credential_up{credential="c"}': "1x90",
+    'credlane_credential_failing{credential="c"}': "0x90",
+    'credlane_token_expiry_seconds{credential="c"}': "45x90",
+    'credlane_token_failures_total{credential="c",cause="timeout"}': "0+1x90",
+    'credlane_token_rejections_total{credential="c"}': "0x85 1x5",
+    'credlane_requests_total{route="r",status="200",error=""}': "0+100x90",
+    'credlane_requests_total{route="r",status="502",error="connection_refused"}': "0+1x90",
+}
+FAILING = 'credlane_credential_failing{credential="c"}'
+TROUBLE = {
+    "CredlaneDown": {'up{job="credlane"}': "0x90"},
+    "CredlaneCredentialDown": {'credlane_credential_up{credential="c"}': "0x90", FAILING: "1x90"},
+    "CredlaneTokenAboutToExpire": {FAILING: "0x87 1x3"},
+    "CredlaneRenewalFailing": {FAILING: "1x90", 'credlane_token_expiry_seconds{credential="c"}': "3000x90"},
+    "CredlaneStoreFailing": {'credlane_token_failures_total{credential="c",cause="store"}': "0+1x90"},
+    "CredlaneSuspiciousRefresh": {'credlane_suspicious_refreshes_total{credential="c"}': "0x80 1x10"},
+    "CredlaneTokensRejected": {'credlane_token_rejections_total{credential="c"}': "0+1x90"},
+    "CredlaneRouteFailing": {'credlane_requests_total{route="r",status="401",error=""}': "0+20x90"},
+    "CredlaneReloadFailing": {"credlane_reload_failing": "1x90"},
+    "CredlaneSecretSourceFailing": {"credlane_sources_failing": "2x90"},
+    "CredlaneRestartNeeded": {"credlane_restart_needed": "1x90"},
+    "CredlaneLogLinesDropped": {"credlane_log_lines_dropped_total": "0x80 9x10"},
+}
+
+
+def alert_rules():
+    return yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]
+
+
+def test_each_alert_fires_for_its_own_trouble_and_none_for_a_healthy_proxy(run, tmp_path):
+    def case(trouble, firing):
+        expected = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in firing]
+        query = 'count by (alertname) (ALERTS{alertstate="firing"})'
+        return {
+            "interval": "1m",
+            "input_series": [{"series": name, "values": values} for name, values in (HEALTHY | trouble).items()],
+            "promql_expr_test": [{"expr": query, "eval_time": "90m", "exp_samples": expected}],
+        }
+
+    run(need("promtool"), "check", "rules", ALERTS)
+    cases = [case({}, [])] + [case(TROUBLE[rule["alert"]], [rule["alert"]]) for rule in alert_rules()]
+    (tmp_path / "cases.yaml").write_text(yaml.safe_dump({"rule_files": [str(ALERTS)], "tests": cases}))
+    run("promtool", "test", "rules", "cases.yaml")
+
+
+def test_the_alerts_read_series_that_exist_before_the_trouble_starts(serve, server):
+    """`increase` cannot see a counter's first step unless the counter was already there at zero."""
+    vendor = server(lambda request: Reply(200, {"access_token": "a-token-for-tests", "expires_in": 3600}))
+    auth = f'type = "oauth2", token_url = "{vendor.url}/token", client_id = "a", client_secret = "b"'
+    proxy = serve(f'routes.api = {{ upstream = "{vendor.url}", auth = {{ {auth} }} }}', admin=True)
+    assert proxy.get("/api/").status_code == 200
+    wanted = {name for rule in alert_rules() for name in re.findall(r"credlane_\w+", rule["expr"])}
+    proxy.wait_until(lambda: "credlane_requests_total{" in proxy.admin("/metrics").text, "the request is counted")
+    assert wanted - set(re.findall(r"^credlane_\w+", proxy.admin("/metrics").text, re.MULTILINE)) == set()
+
+
+@pytest.fixture
+def container(run, binary, tmp_path, cleanup):
+    """The Dockerfile's last stage, built from this binary in place of the first stage. Gives buildah's `run`."""
+    if os.geteuid() != 0:
+        pytest.skip("buildah's chroot isolation needs root")
+    storage = ["--storage-driver", "vfs", "--root", tmp_path / "images", "--runroot", tmp_path / "run"]
+    buildah = [need("buildah"), *storage]
+    cleanup.callback(shutil.rmtree, tmp_path / "images", ignore_errors=True)
+    run(DEPLOY / "image/assemble", binary, tmp_path / "build/image")
+    dockerfile = (DEPLOY / "image/Dockerfile").read_text()
+    (tmp_path / "build/Dockerfile").write_text(dockerfile[dockerfile.rindex("FROM ") :])
+    stage = f"build={tmp_path / 'build'}"
+    run(*buildah, "build", "--isolation", "chroot", "--pull-never", "--build-context", stage, "-t", "credlane", "build")
+    name = run(*buildah, "from", "--pull-never", "localhost/credlane").stdout.strip()
+    return lambda *options: [*buildah, "run", "--isolation", "chroot", *options, name, "--"]
+
+
+def test_the_image_serves_over_tls_as_a_plain_user(container, spawn, run, server, certificate, tmp_path):
+    vendor = server(lambda request: Reply(200, {"access_token": "a-token-for-tests"}), tls=certificate)
+    port, admin, upstream = free_port(), free_port(), f"https://localhost:{vendor.port}"
+    folder = tmp_path / "config"
+    folder.mkdir()
+    shutil.copy(certificate.ca, folder)
+    (folder / "credlane.toml").write_text(f"""
+        listen = "127.0.0.1:{port}"
+        admin.listen = "127.0.0.1:{admin}"
+        state.dir = "/var/lib/credlane"
+        [routes.api]
+        upstream = "{upstream}"
+        tls.ca = "ca.pem"
+        auth = {{ type = "oauth2", token_url = "{upstream}/token", client_id = "a", client_secret = "b" }}
+    """)
+    probe = [*container(), "credlane", "probe", f"http://127.0.0.1:{admin}/readyz"]
+    assert run(*probe, check=False).returncode == 1
+
+    proxy = spawn(*container("-v", f"{folder}:/etc/credlane:ro"), "credlane", "serve")
+    proxy.wait_for_port(port)
+    assert requests.get(f"http://127.0.0.1:{port}/api/items", timeout=60).status_code == 200
+    assert vendor.requests[-1].headers["Authorization"] == "Bearer a-token-for-tests"
+    run(*probe)
+    (record,) = (tmp_path / "images").rglob("var/lib/credlane/*.json")
+    assert record.stat().st_uid == 65532
+    assert "BEGIN CERTIFICATE" in (record.parents[3] / "etc/ssl/certs/ca-certificates.crt").read_text()
