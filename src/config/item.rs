@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::keys::Key;
+use super::keys::{self, Key};
 use super::{Mistakes, Node, Rate, Value, units};
 use crate::suggest;
 
@@ -134,6 +134,7 @@ impl<'a> Item<'a> {
     pub fn path(self) -> Option<PathBuf> {
         match self.text()? {
             "" => self.fail(format!("`{}` is empty", self.name())),
+            path if path.starts_with("~/") => self.fail("only a shell expands `~`; write the whole path"),
             path => Some(self.dir().join(path)),
         }
     }
@@ -200,12 +201,14 @@ impl<'a> Item<'a> {
     /// Checks a table against names, each of them required or not.
     pub fn fields_named(self, keys: &[(&str, bool)]) -> Fields<'a> {
         let names = || keys.iter().map(|(name, _)| *name);
-        let mut misspelt = Vec::new();
+        let (mut misspelt, is_route) = (Vec::new(), names().eq(keys::ROUTE.iter().map(|key| key.name)));
         for entry in self.entries().into_iter().filter(|entry| !names().any(|name| name == entry.name())) {
             let unset: Vec<&str> = names().filter(|name| self.get(name).is_none()).collect();
             let nearest = suggest::nearest(entry.name(), &unset);
             misspelt.extend(nearest);
-            let help = suggest::instead(entry.name(), nearest.map_or_else(|| names().collect(), |name| vec![name]));
+            let instead =
+                || suggest::instead(entry.name(), nearest.map_or_else(|| names().collect(), |name| vec![name]));
+            let help = belongs(entry.name()).filter(|_| is_route).or_else(instead);
             entry.fail_key::<()>(format!("unknown key `{}`", entry.name()), help);
         }
         if !self.is_table() {
@@ -261,4 +264,13 @@ impl<'a> Fields<'a> {
             second.fail_key::<()>(format!("`{}` cannot be used together with `{}`", second.name(), first.name()), None);
         }
     }
+}
+
+/// The right place for a key that strayed into a route, as a line added to the end of a file does.
+fn belongs(name: &str) -> Option<String> {
+    let among = |keys: &[Key]| keys.iter().any(|key| key.name == name);
+    if keys::TYPES.iter().any(|(_, _, keys)| among(keys)) {
+        return Some(format!("this is a credential's setting: write `auth.{name}`"));
+    }
+    among(keys::TOP).then(|| format!("`{name}` is a top-level key: move it above the first `[table]`"))
 }

@@ -109,7 +109,9 @@ impl Draft<'_, '_> {
         let pair = [user, pass].join(&b':');
         let value = password.check(headers::secret_value(format!("Basic {}", STANDARD.encode(&pair)).into_bytes()))?;
         self.secrets.extend([password.value.clone(), Secret::new(pair)]);
-        self.secrets.extend((pass.len() <= 1).then(|| username.value.clone()));
+        let is_source = |key| self.fields.get(key).is_some_and(Item::is_table);
+        let key_is_the_username = pass.len() <= 1 || is_source("username") && !is_source("password");
+        self.secrets.extend(key_is_the_username.then(|| username.value.clone()));
         boxed(Fixed::header(AUTHORIZATION, value))
     }
 

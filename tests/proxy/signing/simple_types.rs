@@ -24,6 +24,13 @@ fn basic_encodes_utf8_and_never_reads_a_password_as_a_template() {
 }
 
 #[test]
+fn a_basic_username_that_is_the_key_is_kept_out_of_replies() {
+    let upstream = Upstream::start(|_| Reply::new(401, "no such key: the-real-key"));
+    let config = route("v", &upstream.url, "type = 'basic', username = { env = 'KEY' }, password = 'api_token'");
+    assert_eq!(Proxy::with(&config).env("KEY", "the-real-key").start().get("/v/x").text(), "no such key: ************");
+}
+
+#[test]
 fn header_replaces_the_callers_and_drops_its_authorization() {
     let sent = sent_with("type = 'header', name = 'X-API-Key', value = 'the-key'");
     assert_eq!([sent.header("x-api-key"), sent.header("authorization")], ["the-key", ""]);
