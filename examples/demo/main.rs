@@ -122,7 +122,7 @@ fn show_renewal(server: &StandIn<OAuth>, proxy: &str) -> Outcome {
         }
         std::thread::sleep(Duration::from_millis(50));
     }
-    call("that token has expired, but was renewed in time")?;
+    call("that token expires: renewed in the background")?;
     server.state().access.revoke_all();
     call("the server revokes it: renewed, and replayed")?;
     if server.state().reuses > 0 { Err("a refresh token was presented twice".into()) } else { Ok(()) }

@@ -12,7 +12,8 @@ mod routing;
 mod secrecy;
 mod signing;
 mod sources;
-#[allow(dead_code, unused_imports)]
-mod support;
 mod tokens;
 mod vendors;
+
+#[allow(dead_code, unused_imports)]
+mod support;
