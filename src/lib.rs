@@ -15,6 +15,10 @@ mod config;
 mod crypto;
 mod draws;
 mod escape;
+#[cfg(fuzzing)]
+pub mod fuzzing;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzzing;
 mod headers;
 mod kept;
 mod message;

@@ -23,6 +23,8 @@ pub use self::logins::Tokens;
 pub use self::paths::check_path;
 pub use self::route::Route;
 pub use self::router::{Router, under};
+#[cfg(any(test, fuzzing))]
+pub use self::rules::{Rule, Rules};
 pub use self::settings::{Listen, Settings};
 
 pub struct Table {

@@ -8,8 +8,8 @@ use crate::escape;
 #[derive(Default)]
 pub struct Rules {
     /// `None` lets everything through; an empty list, nothing.
-    pub(super) allow: Option<Vec<Rule>>,
-    pub(super) deny: Vec<Rule>,
+    pub allow: Option<Vec<Rule>>,
+    pub deny: Vec<Rule>,
 }
 
 pub struct Rule {

@@ -6,6 +6,8 @@
 #[cfg(feature = "aws")]
 pub mod aws;
 mod expiry;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod keeper;
 mod live;
 mod login;
