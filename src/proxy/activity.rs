@@ -22,6 +22,8 @@ pub struct Activity {
     pub head_begun: AtomicBool,
     /// The caller is not reading what is written.
     pub stalled: AtomicBool,
+    /// Replies that have handed over a frame and not been asked for the next, as when an HTTP/2 window is shut.
+    pub held_up: AtomicU32,
     /// A request has reached the service, and its reply is not yet all written.
     pub replying: AtomicBool,
     /// The last request had a body, which the caller may still be sending.
@@ -71,6 +73,7 @@ impl Activity {
         let steps = self.steps.load(Relaxed);
         match () {
             () if self.stalled.load(Relaxed) => Waiting::ForReader(steps),
+            () if self.held_up.load(Relaxed) >= self.active.load(Relaxed).max(1) => Waiting::ForReader(steps),
             () if self.is_active() => Waiting::No,
             () if self.head_begun.load(Relaxed) => Waiting::ForHead(steps),
             () => Waiting::ForRequest(steps),

@@ -130,23 +130,20 @@ impl Call<'_> {
                 }
             })?;
         }
-        let mut request = build(signed, self.stream.as_ref(), self.hop, http2, self.extensions.clone())?;
-        *request.version_mut() = http::Version::HTTP_11;
+        let request = build(signed, self.stream.as_ref(), self.hop, http2, self.extensions.clone())?;
         Ok((request, Needles::new(&attempt.minted)))
     }
 
     /// A request that was not read is sent again whatever its method; one that may have been, only once and only
     /// if that can do no harm. Says whether it should go on a new connection.
-    fn may_resend(&self, failure: Failure, resends: u32, was_fresh: bool) -> Result<bool, Failure> {
+    fn may_resend(&self, failure: Failure, resends: u32, was_fresh: bool) -> Result<bool, Refusal> {
+        if let Some(refusal) = self.stream.as_ref().and_then(Stream::fault) {
+            return Err(refusal);
+        }
         match failure.kind {
-            _ if self.stream.as_ref().is_some_and(Stream::has_failed) => {
-                Err(Failure { kind: FailureKind::Upload, ..failure })
-            }
             FailureKind::Unsent if resends < MAX_RESENDS && self.can_replay() => Ok(was_fresh || resends > 0),
             FailureKind::Broken if self.idempotent && !was_fresh && self.can_replay() => Ok(true),
-            // The caller's side is sound, so it was the upstream that stopped taking the body.
-            FailureKind::Upload => Err(Failure { kind: FailureKind::Broken, ..failure }),
-            _ => Err(failure),
+            _ => Err(failure.into()),
         }
     }
 
@@ -154,13 +151,15 @@ impl Call<'_> {
         self.stream.as_ref().is_none_or(Stream::can_replay)
     }
 
-    /// Completes when the route's timeout has passed with neither a reply nor more of the body sent.
-    async fn deadline(&self, mut since: Instant) -> Failure {
+    /// Completes when the route's timeout has passed with neither a reply nor more of the body sent, or when the
+    /// caller has stopped sending that body.
+    async fn deadline(&self, sent: Instant) -> Failure {
+        let mut end = sent + self.route.timeout;
         loop {
-            tokio::time::sleep_until(since + self.route.timeout).await;
-            match self.stream.as_ref().map(Stream::progress) {
-                Some(progress) if progress > since => since = progress,
-                _ => return self.late(),
+            tokio::time::sleep_until(self.stream.as_ref().map_or(end, |stream| stream.next_check().min(end))).await;
+            end = self.stream.as_ref().map_or(end, |stream| end.max(stream.progress() + self.route.timeout));
+            if end <= Instant::now() || self.stream.as_ref().is_some_and(|stream| stream.fault().is_some()) {
+                return self.late();
             }
         }
     }
@@ -187,6 +186,8 @@ pub fn build(
     let mut add = |name, value| _ = headers.append(name, HeaderValue::from_static(value));
     if hop.trailers {
         add(TE, "trailers");
+    }
+    if hop.trailers && !http2 {
         add(CONNECTION, "TE");
     }
     let go_ahead = (stream.is_some() && hop.expects_continue && !http2).then(|| Arc::new(Notify::new()));

@@ -129,14 +129,13 @@ impl From<Failure> for Refusal {
             FailureKind::Unsent => {
                 (StatusCode::BAD_GATEWAY, "connection_terminated", "; the upstream did not read the request")
             }
-            FailureKind::Broken => {
+            FailureKind::Broken | FailureKind::Upload => {
                 (StatusCode::BAD_GATEWAY, "connection_terminated", "; the upstream may have acted on the request")
             }
             FailureKind::Invalid => (StatusCode::BAD_GATEWAY, "http_protocol_error", ""),
             FailureKind::Timeout => {
                 (StatusCode::GATEWAY_TIMEOUT, "http_response_timeout", "; the route's `timeout` sets this")
             }
-            FailureKind::Upload => return Self::bad_request("the request's body was cut short or badly framed"),
         };
         Self::new(status, code, detail + advice)
     }

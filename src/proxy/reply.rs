@@ -36,6 +36,7 @@ pub struct ReplyBody {
     content: Content,
     report: Report,
     failed: bool,
+    held_up: bool,
 }
 
 /// Scrubs the reply, and takes out what belongs to the upstream's connection.
@@ -121,7 +122,22 @@ pub fn splice<U: Io + 'static>(
 
 impl ReplyBody {
     pub fn wrap(reply: Response<Content>, report: Report) -> Response<Self> {
-        reply.map(|content| Self { content, report, failed: false })
+        reply.map(|content| Self { content, report, failed: false, held_up: false })
+    }
+
+    fn hold_up(&mut self, held_up: bool) {
+        let count = &self.report.connection().activity.held_up;
+        match (std::mem::replace(&mut self.held_up, held_up), held_up) {
+            (false, true) => _ = count.fetch_add(1, Relaxed),
+            (true, false) => _ = count.fetch_sub(1, Relaxed),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for ReplyBody {
+    fn drop(&mut self) {
+        self.hold_up(false);
     }
 }
 
@@ -131,10 +147,13 @@ impl Body for ReplyBody {
     type Error = io::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        self.hold_up(false);
         if self.failed {
             return Poll::Ready(Some(Err(io::ErrorKind::UnexpectedEof.into())));
         }
         if let Ok(frame) = ready!(Pin::new(&mut self.content).poll_frame(cx)).transpose() {
+            let more = !self.content.is_end_stream();
+            self.hold_up(more);
             return Poll::Ready(frame.map(Ok));
         }
         self.report.error = Some("http_response_incomplete");

@@ -57,9 +57,10 @@ async fn hold(mut body: Incoming, limit: usize, report: &Report) -> Result<Held,
     }
     let (mut pieces, mut share, idle) = (Pieces::default(), front.budget.share(), front.table.load().settings.idle);
     while !body.is_end_stream() {
-        let stalled = |_| Refusal::malformed(StatusCode::REQUEST_TIMEOUT, "the request's body stopped arriving");
-        let Some(frame) = tokio::time::timeout(idle, body.frame()).await.map_err(stalled)? else { break };
-        let frame = frame.map_err(|_| Refusal::bad_request("the request's body was cut short or badly framed"))?;
+        let Some(frame) = tokio::time::timeout(idle, body.frame()).await.map_err(|_| stopped_arriving())? else {
+            break;
+        };
+        let frame = frame.map_err(|_| cut_short())?;
         let Ok(data) = frame.into_data() else { continue };
         if pieces.length + data.len() > limit {
             return Err(too_large());
@@ -73,6 +74,14 @@ async fn hold(mut body: Incoming, limit: usize, report: &Report) -> Result<Held,
         pieces.push(data);
     }
     Ok(Held::new(pieces.into_chunks(), Some(share)))
+}
+
+fn cut_short() -> Refusal {
+    Refusal::bad_request("the request's body was cut short or badly framed")
+}
+
+fn stopped_arriving() -> Refusal {
+    Refusal::malformed(StatusCode::REQUEST_TIMEOUT, "the request's body stopped arriving; `limits.idle` sets the wait")
 }
 
 #[derive(Clone, Default)]
@@ -117,6 +126,9 @@ struct Source {
     ended: bool,
     failed: bool,
     progress: Instant,
+    /// Since when the upstream has been ready for more than the caller has sent.
+    starved_since: Option<Instant>,
+    idle: Duration,
     /// The only reader that may read; and its waker, so that it learns when it has been replaced.
     reader: (u32, Option<Waker>),
     _busy: Busy,
@@ -143,6 +155,8 @@ impl Stream {
             ended: false,
             failed: false,
             progress,
+            starved_since: None,
+            idle: connection.front.table.load().settings.idle,
             reader: (0, None),
             _busy,
         };
@@ -154,9 +168,17 @@ impl Stream {
         !source.failed && (!source.begun || source.kept.is_some())
     }
 
-    /// Whether the caller's side broke.
-    pub fn has_failed(&self) -> bool {
-        lock(&self.0).failed
+    /// What the caller did wrong, if its side broke or it has kept the upstream waiting past `limits.idle`.
+    pub fn fault(&self) -> Option<Refusal> {
+        let source = lock(&self.0);
+        let stalled = source.starved_since.is_some_and(|since| since.elapsed() >= source.idle);
+        source.failed.then(cut_short).or_else(|| stalled.then(stopped_arriving))
+    }
+
+    /// The soonest that it could count as stalled.
+    pub fn next_check(&self) -> Instant {
+        let source = lock(&self.0);
+        source.starved_since.unwrap_or_else(Instant::now) + source.idle
     }
 
     /// When the caller last sent a part of it.
@@ -225,6 +247,7 @@ impl Body for Reader {
             return Poll::Ready(None);
         }
         let polled = Pin::new(&mut source.body).poll_frame(cx);
+        source.starved_since = polled.is_pending().then(|| source.starved_since.unwrap_or_else(Instant::now));
         match &polled {
             Poll::Pending => source.reader.1 = Some(cx.waker().clone()),
             Poll::Ready(Some(Ok(frame))) => source.note(frame),

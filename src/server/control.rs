@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use jiff::Timestamp;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -201,6 +201,8 @@ async fn accept(mut listener: Listener, key: Option<Arc<Listen>>, front: Arc<Fro
 
 async fn turn_away(accepted: Accepted) -> std::io::Result<u64> {
     let mut io = accepted.adopt()?;
+    // Many clients take a reply that comes before their request for a broken connection.
+    io.read_u8().await?;
     io.write_all(&too_many_connections()).await?;
     io.shutdown().await?;
     tokio::io::copy(&mut io, &mut tokio::io::sink()).await

@@ -25,7 +25,9 @@ pub fn token_replies(input: &[u8]) {
             Err(failure) => assert!(!failure.detail.contains(char::is_control)),
             Ok(grant) => {
                 let values: Vec<_> = grant.tokens.iter().flat_map(|token| token.values.secrets()).collect();
-                assert!(status == 200 && values.iter().all(|token| http::HeaderValue::from_bytes(token.expose()).is_ok()));
+                assert!(
+                    status == 200 && values.iter().all(|token| http::HeaderValue::from_bytes(token.expose()).is_ok())
+                );
                 let mut record = Record::default();
                 record.accept(grant, Moment::now());
                 put_to_use(record);

@@ -72,10 +72,7 @@ pub async fn within_timeout<T>(
 
 /// A tunnel to the origin through `HTTPS_PROXY`; `None` if that does not apply, or names this process.
 pub async fn through_proxy(origin: &Origin) -> Result<Option<TcpStream>, Failure> {
-    let Some(proxy) = proxy_for(origin) else { return Ok(None) };
-    if proxy.uri().scheme_str() != Some("http") {
-        return Err(Failure::new(FailureKind::Connect, "HTTPS_PROXY must be an http:// URL"));
-    }
+    let Some(proxy) = proxy_for(origin)? else { return Ok(None) };
     let stream = dial(proxy.uri().clone(), "the proxy in HTTPS_PROXY").await?;
     if OwnAddress::is_peer_of(&stream) {
         return Ok(None);
@@ -89,16 +86,24 @@ pub async fn through_proxy(origin: &Origin) -> Result<Option<TcpStream>, Failure
     Ok(Some(tunnel.call(uri_of(origin)?).await.map_err(failed)?.into_inner()))
 }
 
-/// The outbound proxy that the environment names for this origin.
-fn proxy_for(origin: &Origin) -> Option<Intercept> {
-    static MATCHER: LazyLock<Matcher> = LazyLock::new(|| {
-        let read = |name: &str| {
-            let set = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+/// The outbound proxy that the environment names for this origin. One that cannot be used is an error, since going
+/// round it might get past a firewall's only way out.
+fn proxy_for(origin: &Origin) -> Result<Option<Intercept>, Failure> {
+    static MATCHER: LazyLock<(Matcher, bool)> = LazyLock::new(|| {
+        let [proxy, exempt] = ["HTTPS_PROXY", "NO_PROXY"].map(|name| {
+            let set = |name: &str| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
             set(name).or_else(|| set(&name.to_lowercase())).unwrap_or_default()
-        };
-        Matcher::builder().https(read("HTTPS_PROXY")).no(read("NO_PROXY")).build()
+        });
+        // The matcher's own `*` covers names but not addresses.
+        let proxy = if exempt.split(',').any(|host| host.trim() == "*") { "" } else { proxy.trim() };
+        let any = Matcher::builder().https(proxy).build().intercept(&Uri::from_static("https://example.com"));
+        let usable = proxy.is_empty() || any.is_some_and(|proxy| proxy.uri().scheme_str() == Some("http"));
+        (Matcher::builder().https(if usable { proxy } else { "http://unusable.invalid" }).no(exempt).build(), usable)
     });
-    MATCHER.intercept(&uri_of(origin).ok()?)
+    match MATCHER.0.intercept(&uri_of(origin)?) {
+        Some(_) if !MATCHER.1 => Err(Failure::new(FailureKind::Connect, "HTTPS_PROXY must be an http:// URL")),
+        proxy => Ok(proxy),
+    }
 }
 
 fn uri_of(origin: &Origin) -> Result<Uri, Failure> {
