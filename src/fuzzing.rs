@@ -67,7 +67,7 @@ pub fn rules(input: &[u8]) {
     let Some((rule, path)) = input.split_once('\t').filter(|(_, path)| routes::check_path(path).is_ok()) else {
         return;
     };
-    let (Ok(allow), Ok(deny)) = (Rule::parse(rule), Rule::parse_deny(rule)) else { return };
+    let (Ok(allow), Ok(deny)) = (Rule::parse(rule), Rule::parse(rule)) else { return };
     let passes = |allow, deny| Rules { allow, deny }.check(&[Cow::Borrowed("GET")], path).is_ok();
     let (allowed, not_denied) = (passes(Some(vec![allow]), Vec::new()), passes(None, vec![deny]));
     assert!(!(allowed && not_denied), "{rule:?} allows {path:?}, and does not deny it");

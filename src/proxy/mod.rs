@@ -1,6 +1,7 @@
 //! The request path: route, guard, attempt, reply.
 
 mod activity;
+mod arriving;
 mod attempt;
 mod connection;
 mod cors;
@@ -26,6 +27,7 @@ use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
+use self::arriving::Arriving;
 use self::attempt::Call;
 pub use self::attempt::probe;
 pub use self::connection::{Connection, Drain};
@@ -63,7 +65,7 @@ enum Admission {
 
 async fn handle(mut report: Report, request: Request<Incoming>) -> Result<Response<ReplyBody>, Infallible> {
     let (mut head, body) = request.into_parts();
-    let mut inbound = Inbound::of(&head);
+    let (mut inbound, body) = (Inbound::of(&head), Arriving::new(body, head.version));
     let result = match guard::admit(&mut head, &mut inbound, &mut report) {
         Ok(Admission::Route(route, local)) => relay(&route, local, head, body, &inbound, &mut report).await,
         Ok(Admission::Answered(reply)) => Ok(*reply),
@@ -83,7 +85,7 @@ async fn relay(
     route: &Route,
     mut local: Local,
     mut head: Parts,
-    body: Incoming,
+    body: Arriving,
     inbound: &Inbound,
     report: &mut Report,
 ) -> Result<Response<Content>, Refusal> {

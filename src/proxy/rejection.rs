@@ -1,20 +1,18 @@
 //! Tells whether a reply means that the token is dead.
 
-use std::collections::VecDeque;
-use std::pin::Pin;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame};
+use hyper::body::Body;
 
+use super::read_ahead::ReadAhead;
 use super::redact::coding::Codings;
 use super::reply::Content;
 use crate::draws::Draws;
-use crate::message::{BoxError, media_type};
+use crate::message::media_type;
 use crate::routes::Credential;
 use crate::template::{Error, Eval, Inputs, Reply};
 use crate::token::{Token, clock_hint};
@@ -72,45 +70,10 @@ async fn peek(reply: &mut Response<Content>) -> Option<Bytes> {
     if size.lower() > SMALL as u64 || may_stream || media == "text/event-stream" {
         return None;
     }
-    let mut seen =
-        Seen { frames: VecDeque::new(), rest: Some(std::mem::replace(reply.body_mut(), Content::Own(None))) };
-    let whole = tokio::time::timeout(QUICK, seen.fill()).await.ok().flatten();
+    let mut seen = ReadAhead::new(std::mem::replace(reply.body_mut(), Content::Own(None)));
+    let whole = tokio::time::timeout(QUICK, seen.read_all(SMALL)).await.ok().flatten();
     *reply.body_mut() = Content::Boxed(seen.boxed_unsync());
     let Some(codings) = Codings::of(reply.headers()).ok()? else { return whole };
     let decoded = codings.decode(Content::Own(Some(whole?)).boxed_unsync());
-    Seen { frames: VecDeque::new(), rest: Some(Content::Boxed(decoded)) }.fill().await
-}
-
-/// A body whose start has been read.
-struct Seen {
-    frames: VecDeque<Result<Frame<Bytes>, BoxError>>,
-    rest: Option<Content>,
-}
-
-impl Seen {
-    async fn fill(&mut self) -> Option<Bytes> {
-        let mut whole = Vec::new();
-        while let Some(frame) = self.rest.as_mut()?.frame().await {
-            whole.extend(frame.iter().filter_map(Frame::data_ref).flatten());
-            let give_up = frame.is_err() || whole.len() > SMALL || self.frames.len() > 256;
-            self.frames.push_back(frame);
-            if give_up {
-                return None;
-            }
-        }
-        self.rest = None;
-        Some(whole.into())
-    }
-}
-
-impl Body for Seen {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        match (self.frames.pop_front(), &mut self.rest) {
-            (None, Some(rest)) => Pin::new(rest).poll_frame(cx),
-            (frame, _) => Poll::Ready(frame),
-        }
-    }
+    ReadAhead::new(decoded).read_all(SMALL).await
 }

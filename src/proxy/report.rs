@@ -21,6 +21,8 @@ pub struct Report(Box<Facts>);
 pub struct Facts {
     busy: Busy,
     span: Option<Span>,
+    /// Every HTTP/2 request has an absolute URL, so there only CONNECT is addressed to another host.
+    names_host: bool,
     pub arrived: Moment,
     pub method: Method,
     pub uri: Uri,
@@ -37,6 +39,7 @@ impl Report {
         connection.activity.is_old.store(request.version() == Version::HTTP_10, Relaxed);
         Self(Box::new(Facts {
             span: connection.front.tracer.start(request.headers()),
+            names_host: request.version() != Version::HTTP_2 || request.method() == Method::CONNECT,
             busy: Busy::new(connection),
             arrived: Moment::now(),
             method: request.method().clone(),
@@ -75,6 +78,12 @@ impl std::ops::DerefMut for Report {
 impl Drop for Facts {
     fn drop(&mut self) {
         let (connection, route) = (&self.busy.0, self.route.as_deref());
+        // An audit of a forward proxy needs the host, though not a password written before it.
+        let host = self.uri.authority().filter(|_| self.names_host).and_then(|host| host.as_str().rsplit('@').next());
+        let named = host.map(|host| match self.uri.scheme_str() {
+            Some(scheme) => format!("{scheme}://{host}{}", self.uri.path()),
+            None => host.to_owned(),
+        });
         let visit = Visit {
             time: self.arrived.wall,
             duration: self.arrived.steady.elapsed(),
@@ -84,10 +93,7 @@ impl Drop for Facts {
             counters: route.map(|route| &*route.counters),
             credential: route.and_then(|route| Some(route.credential.as_ref()?.name.as_str())),
             method: self.method.as_str(),
-            path: match self.uri.authority().filter(|_| self.method == Method::CONNECT) {
-                Some(authority) => authority.as_str().rsplit('@').next().unwrap_or(""),
-                None => self.uri.path(),
-            },
+            path: named.as_deref().unwrap_or(self.uri.path()),
             status: self.status,
             attempts: self.attempts,
             error: self.error,

@@ -9,10 +9,11 @@ use bytes::Bytes;
 use http::header::TRAILER;
 use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::arriving::Arriving;
 use super::connection::Busy;
 use super::refusal::Refusal;
 use super::report::Report;
@@ -31,7 +32,7 @@ const CONTINUE_WAIT: Duration = Duration::from_secs(1);
 pub async fn take_body(
     route: &Route,
     request: &mut Outgoing<'_>,
-    body: Incoming,
+    body: Arriving,
     report: &Report,
 ) -> Result<Option<Stream>, Refusal> {
     if body.is_end_stream() {
@@ -45,7 +46,7 @@ pub async fn take_body(
     Ok(None)
 }
 
-async fn hold(mut body: Incoming, limit: usize, report: &Report) -> Result<Held, Refusal> {
+async fn hold(mut body: Arriving, limit: usize, report: &Report) -> Result<Held, Refusal> {
     let front = &report.connection().front;
     let too_large = || {
         let detail =
@@ -118,7 +119,7 @@ impl Pieces {
 pub struct Stream(Arc<Mutex<Source>>);
 
 struct Source {
-    body: Incoming,
+    body: Arriving,
     /// All that has been read, unless that became too much.
     kept: Option<(Pieces, Share)>,
     trailers: Option<HeaderMap>,
@@ -142,7 +143,7 @@ struct Reader {
 }
 
 impl Stream {
-    pub fn new(body: Incoming, report: &Report) -> Self {
+    pub fn new(body: Arriving, report: &Report) -> Self {
         let connection = report.connection();
         let kept = (body.size_hint().lower() <= MAX_REPLAY as u64)
             .then(|| (Pieces::default(), connection.front.budget.share()));

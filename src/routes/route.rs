@@ -207,7 +207,7 @@ impl Shared {
             deny: tables
                 .iter()
                 .flat_map(|table| table.list("deny"))
-                .filter_map(|rule| rule.parse(Rule::parse_deny))
+                .filter_map(|rule| rule.parse(Rule::parse))
                 .collect(),
             timeout: tables.iter().filter_map(|table| table.get("timeout")?.positive_duration()).next_back(),
             env,

@@ -17,6 +17,8 @@ pub struct Rule {
     method: Option<String>,
     /// `**` stands for any number of segments, and `*` for any part of one.
     segments: Vec<Vec<u8>>,
+    /// The same, spelled as the laxest reading of a path is.
+    lax: Vec<Vec<u8>>,
 }
 
 impl Rules {
@@ -36,14 +38,17 @@ impl Rules {
         if !self.deny.is_empty() {
             let lax: Vec<Reading<'_>> = readings.iter().map(laxest).collect();
             let denies = |rule: &&Rule| {
-                methods.iter().any(|method| rule.covers(method)) && lax.iter().any(|reading| rule.matches(reading))
+                let any = |pattern, all: &[Reading<'_>]| all.iter().any(|reading| matches(pattern, reading));
+                methods.iter().any(|method| rule.covers(method))
+                    && (any(&rule.lax, &lax) || any(&rule.segments, &readings))
             };
             if let Some(rule) = self.deny.iter().find(denies) {
                 return Err(format!("the rule `{}` denies this request", rule.written));
             }
         }
         let Some(allow) = &self.allow else { return Ok(()) };
-        let allowed = |method: &str, reading| allow.iter().any(|rule| rule.covers(method) && rule.matches(reading));
+        let allowed =
+            |method: &str, reading| allow.iter().any(|rule| rule.covers(method) && matches(&rule.segments, reading));
         if methods.iter().all(|method| readings.iter().all(|reading| allowed(method, reading))) {
             return Ok(());
         }
@@ -73,13 +78,8 @@ impl Rule {
         if segments.iter().any(|segment| segment != b"**" && segment.windows(2).any(|two| two == b"**")) {
             return Err("`**` must be a whole segment, as in \"/admin/**\"".into());
         }
-        Ok(Self { written: written.to_owned(), method: method.map(str::to_ascii_uppercase), segments })
-    }
-
-    /// A deny rule is compared with the laxest reading, so it is spelled as that is.
-    pub fn parse_deny(written: &str) -> Result<Self, String> {
-        let rule = Self::parse(written)?;
-        Ok(Self { segments: rule.segments.iter().map(|segment| lax_name(segment)).collect(), ..rule })
+        let lax = segments.iter().map(|segment| lax_name(segment)).collect();
+        Ok(Self { written: written.to_owned(), method: method.map(str::to_ascii_uppercase), segments, lax })
     }
 
     /// Servers answer HEAD with their GET handler.
@@ -88,11 +88,11 @@ impl Rule {
             .as_ref()
             .is_none_or(|own| own.eq_ignore_ascii_case(method) || own == "GET" && method.eq_ignore_ascii_case("HEAD"))
     }
+}
 
-    fn matches(&self, reading: &Reading<'_>) -> bool {
-        let segment = |pattern: &Vec<u8>, segment: &Cow<'_, [u8]>| glob(pattern, segment, |byte| *byte == b'*', u8::eq);
-        glob(&self.segments, reading, |pattern| pattern == b"**", segment)
-    }
+fn matches(pattern: &[Vec<u8>], reading: &Reading<'_>) -> bool {
+    let segment = |pattern: &Vec<u8>, segment: &Cow<'_, [u8]>| glob(pattern, segment, |byte| *byte == b'*', u8::eq);
+    glob(pattern, reading, |pattern| pattern == b"**", segment)
 }
 
 /// Backtracks only to the last wildcard, so it takes quadratic time at worst.

@@ -24,7 +24,7 @@ use crate::routes::{Loader, Purpose};
 pub struct Proxy {
     pub(crate) control: Arc<Control>,
     watcher: Option<Watcher>,
-    _threads: Vec<RuntimeThread>,
+    threads: Vec<RuntimeThread>,
 }
 
 /// Why a proxy did not start. It reads as a compiler's message does, and holds no secret.
@@ -55,7 +55,7 @@ impl Proxy {
             let table = watcher::load_settled(&mut loader, None).map_err(Error)?;
             let failed = |cause: String| Error(format!("error: {cause}"));
             let (control, threads) = Control::start(table, loader.remote.clone()).map_err(failed)?;
-            let mut proxy = Self { control, watcher: None, _threads: threads };
+            let mut proxy = Self { control, watcher: None, threads };
             proxy.watcher =
                 reloads.then(|| Watcher::start(loader, proxy.control.clone())).transpose().map_err(failed)?;
             Ok(proxy)
@@ -99,7 +99,10 @@ impl Drop for Proxy {
         self.control.stopping.store(true, Relaxed);
         self.control.close_listeners();
         self.control.stop_logins();
+        // Requests that are cut off here are recorded as they end, so flushing comes last.
+        self.threads.clear();
         self.control.front.tracer.flush();
+        crate::telemetry::log::flush();
     }
 }
 

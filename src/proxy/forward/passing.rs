@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::Tunnel;
 use crate::message::Outgoing;
+use crate::proxy::arriving::Arriving;
 use crate::proxy::connection::Busy;
 use crate::proxy::inbound::Inbound;
 use crate::proxy::refusal::Refusal;
@@ -30,7 +31,7 @@ impl Forwarded {
     pub(in crate::proxy) async fn run(
         self,
         mut head: Parts,
-        body: Incoming,
+        body: Arriving,
         inbound: &Inbound,
         report: &mut Report,
     ) -> Result<Response<Content>, Refusal> {
