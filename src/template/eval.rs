@@ -79,7 +79,11 @@ impl<'a> Eval<'a> {
             Op::Json(None, path, written) => pick(self.reply()?.json()?, path, written)?,
             Op::Json(Some(text), path, written) => {
                 let json = serde_json::from_slice(&self.value(text)?.bytes());
-                pick(Some(&json.map_err(|_| Error::Missing("valid JSON".into()))?), path, written)?
+                pick(
+                    Some(&json.map_err(|_| Error::Missing("the text is not JSON, so what is read from it".into()))?),
+                    path,
+                    written,
+                )?
             }
             Op::If(test, yes, no) => self.value(if self.holds(test)? { yes } else { no })?,
             Op::Default(first, second) => match self.value(first) {

@@ -203,6 +203,7 @@ fn a_mistake_is_named_at_load() {
         ("1 / 0", "divides by zero"),
         ("9223372036854775807 + 1", "too large"),
         ("'a' + 'b'", "concat()"),
+        ("json('key.json', '$.id')", "the text is not JSON"),
         ("hex()", "takes 1 argument, not 0"),
         ("if(true, 1)", "takes 3 arguments"),
         ("find('a', request.path)", "known at load"),
