@@ -106,11 +106,17 @@ impl<'a> Scope<'a> {
         )
     }
 
-    /// Every `let` and JWT, compiled.
+    /// Every `let` and JWT, compiled. A JWT is secret as a whole, so its fields come before it.
     pub fn named(&mut self) -> Vec<(String, Expr)> {
         let own = self.names.iter().filter(|(_, binding)| !matches!(binding, Binding::Given(_)));
         let own: Vec<String> = own.map(|(name, _)| name.clone()).collect();
-        own.into_iter().filter_map(|name| Some((name.clone(), self.look_up(&name, 0)?.ok()?))).collect()
+        let mut named = Vec::new();
+        for name in own {
+            let Some(Ok(value)) = self.look_up(&name, 0) else { continue };
+            named.extend(value.jwt_fields().into_iter().map(|(field, value)| (format!("{name}.{field}"), value)));
+            named.push((name, value));
+        }
+        named
     }
 
     /// Reports that a constant cannot be used: at the setting that it was made from, or else at `item`.

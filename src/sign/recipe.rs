@@ -15,7 +15,8 @@ pub struct RecipeSigner {
     recipe: Arc<Recipe>,
     places: Places,
     needs_body: bool,
-    minted: Vec<Expr>,
+    /// The secrets that each attempt makes anew: those that `prepare` places, and the rest.
+    minted: [Vec<Expr>; 2],
 }
 
 /// A [`Placing`]'s values for one request.
@@ -35,37 +36,45 @@ impl RecipeSigner {
         };
         let reads_body = prepare.templates().chain(place.templates()).any(|value| value.reads().any_of(Reads::BODY));
         let needs_body = reads_body || !prepare.body.is_empty() || !place.body.is_empty();
-        let minted = place.templates().flat_map(Expr::minted).cloned().collect();
+        let minted = [prepare, place].map(|phase| phase.templates().flat_map(Expr::minted).cloned().collect());
         Self { recipe, places, needs_body, minted }
     }
 
     fn apply(&self, request: &mut Outgoing<'_>, attempt: &mut Attempt<'_>) -> Result<(), Error> {
-        let Recipe { prepare, place, slots, .. } = &*self.recipe;
-        let inputs = Inputs { token: attempt.token, ..Inputs::new(attempt.draws) };
+        let Recipe { prepare, place, named, .. } = &*self.recipe;
         if !place.body.is_empty() {
             splice::remove(request, &place.body.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>())?;
         }
         if !prepare.is_empty() {
-            let values = Values::of(prepare, &Eval::new(Inputs { request: Some(request), ..inputs }, *slots))?;
-            values.put(request)?;
+            self.compute(prepare, &self.minted[0], &[], request, attempt)?.put(request)?;
         }
-        let mut eval = Eval::new(Inputs { request: Some(request), ..inputs }, *slots);
+        self.compute(place, &self.minted[1], named, request, attempt)?.put(request)
+    }
+
+    /// One phase's values. The attempt learns the secrets among them and, for `explain`, the `named` steps.
+    fn compute<'a>(
+        &self,
+        phase: &'a Placing,
+        minted: &[Expr],
+        named: &[(String, Expr)],
+        request: &Outgoing<'_>,
+        attempt: &mut Attempt<'_>,
+    ) -> Result<Values<'a>, Error> {
+        let inputs = Inputs { request: Some(request), token: attempt.token, ..Inputs::new(attempt.draws) };
+        let mut eval = Eval::new(inputs, self.recipe.slots);
         eval.signed = attempt.notes.as_ref().map(|_| Default::default());
-        let values = Values::of(place, &eval)?;
-        for minted in &self.minted {
+        let values = Values::of(phase, &eval)?;
+        for minted in minted {
             attempt.minted.push(Secret::new(eval.bytes(minted)?));
         }
         if let Some(signed) = eval.signed.take() {
             // One that only the login can compute has no value here, and is left out.
-            for (name, parts) in
-                self.recipe.named.iter().filter_map(|(name, value)| Some((name, eval.parts(value).ok()?)))
-            {
+            for (name, parts) in named.iter().filter_map(|(name, value)| Some((name, eval.parts(value).ok()?))) {
                 attempt.note(name, false, || parts);
             }
             signed.into_inner().into_iter().for_each(|parts| attempt.note("message", true, || parts));
         }
-        drop(eval);
-        values.put(request)
+        Ok(values)
     }
 }
 

@@ -71,6 +71,26 @@ impl Jwt {
     }
 }
 
+impl Expr {
+    /// If this is a JWT, the single values in its header and claims, under names such as `claims.iss`.
+    pub fn jwt_fields(&self) -> Vec<(String, Expr)> {
+        let jwt = match &*self.op {
+            Op::Once(_, inner) => return inner.jwt_fields(),
+            Op::Jwt(jwt) => jwt,
+            _ => return Vec::new(),
+        };
+        let mut found = Vec::new();
+        for (part, json) in [("header", &jwt.header), ("claims", &jwt.claims)] {
+            let Json::Object(fields) = json else { continue };
+            found.extend(fields.iter().filter_map(|(name, value)| match value {
+                Json::Template(value) => Some((format!("{part}.{name}"), value.clone())),
+                _ => None,
+            }));
+        }
+        found
+    }
+}
+
 pub fn json_path(text: &str) -> Result<JsonPath, String> {
     // The parser recurses, and backtracks, on each bracket that is open.
     let depths = text.bytes().scan(0i32, |depth, byte| {
