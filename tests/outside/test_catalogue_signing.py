@@ -298,3 +298,21 @@ def test_a_refusal_in_a_200_fails_the_probe_and_reaches_a_caller_once(cli, serve
     assert len(vendor.requests) == 1
     assert cli("check", "--live", "-c", proxy.config, check=False).returncode == 1
     assert len(vendor.requests) == 2
+
+
+@pytest.mark.parametrize(
+    ("recipe", "url_variable", "key_variable", "header"),
+    [
+        ("openai", "OPENAI_BASE_URL", "OPENAI_API_KEY", "Authorization: Bearer"),
+        ("anthropic", "ANTHROPIC_BASE_URL", "ANTHROPIC_API_KEY", "x-api-key:"),
+        ("gemini", "GOOGLE_GEMINI_BASE_URL", "GEMINI_API_KEY", "x-goog-api-key:"),
+        ("github", "GITHUB_API_URL", "GITHUB_TOKEN", "Authorization: Bearer"),
+    ],
+)
+def test_run_sets_the_variables_that_an_sdk_reads(cli, server, tmp_path, recipe, url_variable, key_variable, header):
+    param, expected = KEYED[recipe]
+    vendor = server()
+    (tmp_path / "credlane.toml").write_text(route(vendor, recipe, {param: KEY}))
+    script = f'env && curl --fail --silent --header "{header} ${key_variable}" "${url_variable}/x"'
+    assert KEY not in cli("run", "--", "sh", "-c", script).stdout
+    assert {name: only(vendor.requests[0], name) for name in expected} == expected
