@@ -12,17 +12,16 @@ use crate::clock;
 /// Thirty years of seconds. A larger lifetime is really a Unix time.
 const LONGEST: f64 = 1e9;
 
-/// Seconds to live. Servers send zero or -1 for "does not expire", which is `None`.
-pub(super) fn from_seconds(text: &str, headers: &HeaderMap) -> Result<Option<Duration>, String> {
+/// Seconds to live. Less than none is zero.
+pub(super) fn from_seconds(text: &str, headers: &HeaderMap) -> Result<Duration, String> {
     match text.trim().parse::<f64>().ok().filter(|seconds| seconds.is_finite()) {
         None => Err("its lifetime is not a number of seconds".into()),
-        Some(seconds) if seconds <= 0.0 => Ok(None),
-        Some(seconds) if seconds < LONGEST => Ok(Some(Duration::from_secs_f64(seconds))),
-        Some(_) => Ok(from_time(text, headers).ok()),
+        Some(seconds) if seconds < LONGEST => Ok(Duration::from_secs_f64(seconds.max(0.0))),
+        Some(_) => Ok(from_time(text, headers).unwrap_or_default()),
     }
 }
 
-/// The time left until an RFC 3339 time, an HTTP date, or Unix seconds or milliseconds.
+/// The time left until an RFC 3339 time, an HTTP date, or Unix seconds or milliseconds; zero if it has passed.
 pub(super) fn from_time(text: &str, headers: &HeaderMap) -> Result<Duration, String> {
     let text = text.trim();
     let unix = || {
@@ -32,10 +31,7 @@ pub(super) fn from_time(text: &str, headers: &HeaderMap) -> Result<Duration, Str
     let zoneless = || TimeZone::UTC.to_timestamp(text.parse().ok()?).ok();
     let end =
         unix().or_else(|| text.parse().ok()).or_else(|| clock::parse_http_date(text.as_bytes())).or_else(zoneless);
-    match clock::between(server_now(headers), end.ok_or("its expiry is neither RFC 3339 nor Unix seconds")?) {
-        Duration::ZERO => Err("the token in it has already expired".into()),
-        left => Ok(left),
-    }
+    Ok(clock::between(server_now(headers), end.ok_or("its expiry is neither RFC 3339 nor Unix seconds")?))
 }
 
 /// A server's times are by its own clock, which its `Date` gives to the second. Ours is finer, if the two agree.
@@ -56,8 +52,9 @@ mod tests {
         for end in ["2019-01-01T03:01:01.0000000+03:00", "2019-01-01 00:01:01", "1546300861", "1546300861000"] {
             assert_eq!(from_time(end, &headers), Ok(Duration::from_secs(60)), "{end}");
         }
-        assert_eq!(from_seconds("1546300861", &headers), Ok(Some(Duration::from_secs(60))));
-        assert_eq!(from_seconds("0", &headers), Ok(None));
-        assert!(from_time("2018-01-01T00:00:00Z", &headers).is_err() && from_seconds("NaN", &headers).is_err());
+        assert_eq!(from_seconds("1546300861", &headers), Ok(Duration::from_secs(60)));
+        assert_eq!(from_seconds("-1", &headers), Ok(Duration::ZERO));
+        assert_eq!(from_time("2018-01-01T00:00:00Z", &headers), Ok(Duration::ZERO));
+        assert!(from_time("soon", &headers).is_err() && from_seconds("NaN", &headers).is_err());
     }
 }

@@ -52,7 +52,8 @@ pub struct Grant {
 #[derive(Clone, Default)]
 pub struct Issued {
     pub values: Kept,
-    /// Counted from when the call began. `None`: until it is rejected.
+    /// Counted from when the call began. `None`: until it is rejected. Servers send zero to mean that too, so zero
+    /// means expired only for a token that had a lifetime before.
     pub lifetime: Option<Duration>,
     pub uses: Option<u64>,
 }

@@ -171,19 +171,22 @@ impl RecipeLogin {
             }
         }
         let headers = inputs.reply.map(|reply| reply.headers.clone()).unwrap_or_default();
-        let lifetime = |lifetime: &Lifetime| -> Result<Option<Duration>, Error> {
+        let lifetime = |lifetime: &Lifetime| -> Result<Duration, Error> {
             Ok(match lifetime {
                 Lifetime::In(seconds) => expiry::from_seconds(&eval.value(seconds)?.text()?, &headers)?,
-                Lifetime::At(time) => Some(expiry::from_time(&eval.value(time)?.text()?, &headers)?),
+                Lifetime::At(time) => match expiry::from_time(&eval.value(time)?.text()?, &headers)? {
+                    Duration::ZERO => return Err(Error::Failed("the token in it has already expired".into())),
+                    left => left,
+                },
             })
         };
         // A token is not thrown away for lacking an expiry: it then lasts until it is rejected.
         match step.expires.as_ref().map(lifetime) {
             None | Some(Err(Error::Missing(_))) => {}
-            Some(found) => next.token.lifetime = found?,
+            Some(found) => next.token.lifetime = Some(found?),
         }
         next.refresh_lifetime =
-            step.refresh_expires.as_ref().and_then(|end| lifetime(end).ok()?).or(next.refresh_lifetime);
+            step.refresh_expires.as_ref().and_then(|end| lifetime(end).ok()).or(next.refresh_lifetime);
         if let Some(uses) = &step.uses {
             let uses = u64::try_from(eval.value(uses)?.int()?).ok().filter(|uses| *uses > 0);
             next.token.uses = Some(uses.ok_or_else(|| Error::Failed("`uses` is less than 1".into()))?);

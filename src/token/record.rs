@@ -58,6 +58,17 @@ pub struct Setback {
 }
 
 impl Record {
+    /// Fails a grant from a server that caches its token, and has counted it down to zero.
+    pub fn check_alive(&self, grant: Grant) -> Result<Grant, Failure> {
+        let was_expiring =
+            |new: &Issued| self.tokens.iter().any(|old| old.values == new.values && old.expires.is_some());
+        if !grant.tokens.iter().any(|new| new.lifetime == Some(Duration::ZERO) && was_expiring(new)) {
+            return Ok(grant);
+        }
+        let failure = Failure::new(Cause::BadReply, "the token server gave the same token again, with no time left");
+        Err(Failure { salvaged: grant.refresh.map(|refresh| refresh.values), ..failure })
+    }
+
     /// Takes in what a call that began at `began` was granted.
     pub fn accept(&mut self, grant: Grant, began: Moment) {
         let now = Moment::now();
@@ -67,7 +78,7 @@ impl Record {
         let stored = |Issued { values, lifetime, uses }| Stored {
             values,
             issued,
-            expires: lifetime.map(|lifetime| issued.saturating_add(millis(lifetime))),
+            expires: lifetime.filter(|life| !life.is_zero()).map(|lifetime| issued.saturating_add(millis(lifetime))),
             uses,
         };
         self.tokens = grant.tokens.into_iter().map(stored).collect();

@@ -129,7 +129,7 @@ impl Renewer {
             Some(refresh) => plan.login.refresh(&refresh.values).await,
             None => self.log_in(&plan).await,
         };
-        let outcome = match result {
+        let outcome = match result.and_then(|grant| self.record.check_alive(grant)) {
             Ok(grant) => {
                 self.record.accept(grant, began);
                 self.keeper.counters.renewed();

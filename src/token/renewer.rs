@@ -185,7 +185,7 @@ impl Renewer {
             tracing::warn!(
                 credential,
                 cause,
-                retry_in_s = wait.as_secs_f64().round(),
+                retry_in_s = wait.as_secs_f64().round() as u64,
                 error = detail,
                 "no token was obtained"
             );

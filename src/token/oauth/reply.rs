@@ -27,7 +27,7 @@ pub fn read(response: &Response<Bytes>) -> Result<Grant, Failure> {
     let refresh = text(json, &[REFRESH_TOKEN, "refreshToken"]).map(|token| Issued {
         values: Kept::one(REFRESH_TOKEN, Secret::new(token)),
         lifetime: text(json, &["refresh_expires_in", "refresh_token_expires_in", "x_refresh_token_expires_in"])
-            .and_then(|seconds| expiry::from_seconds(&seconds, headers).ok()?),
+            .and_then(|seconds| expiry::from_seconds(&seconds, headers).ok()),
         uses: None,
     });
     match access_token(json, headers) {
@@ -64,8 +64,9 @@ fn access_token(json: &Value, headers: &HeaderMap) -> Result<Issued, String> {
         return Err("its token is not a bearer token".into());
     }
     let seconds = text(json, &["expires_in", "expiresIn", "expires"])
-        .and_then(|seconds| expiry::from_seconds(&seconds, headers).ok()?);
-    let lifetime = seconds.or_else(|| stated_end(json, &token, headers));
+        .and_then(|seconds| expiry::from_seconds(&seconds, headers).ok());
+    let lifetime =
+        seconds.filter(|seconds| !seconds.is_zero()).or_else(|| stated_end(json, &token, headers)).or(seconds);
     Ok(Issued { values: Kept::one(ACCESS_TOKEN, Secret::new(token)), lifetime, uses: None })
 }
 

@@ -118,6 +118,19 @@ fn a_token_that_is_born_dead_or_handed_out_again_causes_no_tight_loop() {
 }
 
 #[test]
+fn a_token_that_the_server_counts_down_to_zero_is_not_taken_to_last_for_ever() {
+    let server = StandIn::start(OAuth::new(3600));
+    let lifetimes = std::sync::Mutex::new(vec![2]);
+    server.intercept("/token", move |_| {
+        let lifetime = lifetimes.lock().unwrap().pop().unwrap_or(0);
+        Reply::json(200, json!({ "access_token": "the-same-token", "expires_in": lifetime }))
+    });
+    let proxy = Proxy::start(&route("v", &server.url, &server.auth()));
+    wait_for("two more tries", || token_calls(&server) >= 3);
+    proxy.get("/v/api").assert_own(503);
+}
+
+#[test]
 fn a_refused_secret_is_left_alone_until_it_changes() {
     let server = StandIn::start(OAuth::new(3600));
     let auth = server.auth().replace(&format!("'{}'", OAuth::CLIENT_SECRET), "{ file = 'secret' }");
