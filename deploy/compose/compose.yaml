@@ -20,7 +20,7 @@ services:
       test: [CMD, credlane, probe, "http://127.0.0.1:9090/readyz"]
       interval: 5s
       start_period: 1m
-    stop_grace_period: 35s # longer than credlane's drain
+    stop_grace_period: 90s # the drain, and then the wait for a token call's result to be stored
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]

@@ -26,7 +26,8 @@ spec:
       automountServiceAccountToken: {{ not (empty .Values.serviceAccount.name) }}
       # A Service named credlane would otherwise fill the environment with CREDLANE_* variables.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: {{ add .Values.shutdown.delaySeconds .Values.shutdown.timeoutSeconds 10 }}
+      # After the drain, credlane waits for a token call under way, and for its result to be stored.
+      terminationGracePeriodSeconds: {{ add .Values.shutdown.delaySeconds .Values.shutdown.timeoutSeconds 60 }}
       imagePullSecrets: {{ toJson .Values.image.pullSecrets }}
       nodeSelector: {{ toJson .Values.nodeSelector }}
       tolerations: {{ toJson .Values.tolerations }}
