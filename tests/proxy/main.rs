@@ -4,14 +4,21 @@
 
 mod admin;
 mod config_errors;
+mod connections;
+mod fidelity;
 mod files;
 mod guards;
+mod lifecycle;
+mod limits;
 mod logs;
+mod outbound;
 mod reload;
+mod resending;
 mod routing;
 mod secrecy;
 mod signing;
 mod sources;
+mod streams;
 mod tokens;
 mod vendors;
 
