@@ -104,7 +104,12 @@ struct Failure(String);
 /// The `credlane` program.
 pub fn main() -> ExitCode {
     let Cli { config, command } = Cli::parse();
-    log::start();
+    // The terminal belongs to the child of `run`.
+    if matches!(command, Command::Run { .. }) {
+        log::start_quietly()
+    } else {
+        log::start()
+    }
     let result = execute(command, &config);
     log::flush();
     result.unwrap_or_else(|Failure(message)| {

@@ -33,7 +33,7 @@ pub use self::attempt::probe;
 pub use self::connection::{Connection, Drain};
 use self::forward::Forwarded;
 pub use self::forward::ca::Authority;
-pub use self::forward::routes_for_url;
+pub use self::forward::{discover_token_urls, routes_for_url};
 pub use self::inbound::Inbound;
 use self::locations::Local;
 use self::refusal::Refusal;

@@ -152,6 +152,10 @@ impl Table {
             at("upstream").fail::<()>("this is the route's own address, so every request would loop");
         }
         route.host.iter().for_each(|host| self.hosts.add(host));
+        // `run` gives a route with a `host` a port too, which must not hide it from the forward proxy.
+        if route.listen.is_some() && item.get("listen").is_none() {
+            self.main.add_upstream(&route);
+        }
         let router = route.listen.clone().map_or(&mut self.main, |listen| self.ports.entry(listen).or_default());
         if let Err(other) = router.add(&route) {
             let message = format!("`{}` matches the same requests as the route `{}`", route.name, other.name);

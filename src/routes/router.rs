@@ -27,6 +27,18 @@ impl Router {
     /// Fails with the route that already has the same host and prefix.
     pub(super) fn add(&mut self, route: &Arc<Route>) -> Result<(), Arc<Route>> {
         self.count += 1;
+        self.add_upstream(route);
+        let prefixes = route.host.clone().map_or(&mut self.any_host, |host| self.by_host.entry(host).or_default());
+        prefixes.longest = prefixes.longest.max(route.prefix.len());
+        let taken = match route.prefix.as_str() {
+            "" => prefixes.root.replace(route.clone()),
+            prefix => prefixes.routes.insert(prefix.to_owned(), route.clone()),
+        };
+        taken.map_or(Ok(()), Err)
+    }
+
+    /// Lets the forward proxy find the route.
+    pub(super) fn add_upstream(&mut self, route: &Arc<Route>) {
         self.by_upstream.entry(route.upstream.origin.clone()).or_default().push(route.clone());
         if route
             .credential
@@ -35,13 +47,6 @@ impl Router {
         {
             self.with_token_url.push(route.clone());
         }
-        let prefixes = route.host.clone().map_or(&mut self.any_host, |host| self.by_host.entry(host).or_default());
-        prefixes.longest = prefixes.longest.max(route.prefix.len());
-        let taken = match route.prefix.as_str() {
-            "" => prefixes.root.replace(route.clone()),
-            prefix => prefixes.routes.insert(prefix.to_owned(), route.clone()),
-        };
-        taken.map_or(Ok(()), Err)
     }
 
     /// The route with the longest prefix, among those for this `Host` if any of them matches.

@@ -16,7 +16,7 @@ use super::listener::{Accepted, Listener};
 use super::threads::RuntimeThread;
 use crate::admin::{Admin, Reloads};
 use crate::budget::Budget;
-use crate::proxy::{Authority, Connection, Drain, Front, too_many_connections};
+use crate::proxy::{Authority, Connection, Drain, Front, discover_token_urls, too_many_connections};
 use crate::routes::{Listen, Route, Table};
 use crate::secret::Remote;
 use crate::telemetry::{Recorder, log};
@@ -105,6 +105,7 @@ impl Control {
         self.front.recorder.set_access_log(table.settings.access_log);
         self.front.budget.set_limit(table.settings.max_buffered);
         table.logins().for_each(|tokens| tokens.keeper.run(tokens.plan.clone()));
+        tokio::spawn(discover_token_urls(table.clone()));
         let old = self.front.table.swap(table.clone());
 
         let kept: HashSet<_> = table.logins().map(|tokens| Arc::as_ptr(&tokens.keeper)).collect();

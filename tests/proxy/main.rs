@@ -3,10 +3,12 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod admin;
+mod commands;
 mod config_errors;
 mod connections;
 mod fidelity;
 mod files;
+mod forward;
 mod guards;
 mod lifecycle;
 mod limits;

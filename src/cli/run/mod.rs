@@ -13,7 +13,9 @@ use self::trust::Bundles;
 use super::Failure;
 use crate::Proxy;
 use crate::draws::Random;
+use crate::proxy::discover_token_urls;
 use crate::routes::Purpose;
+use crate::sensitive::Secret;
 
 const TOKEN_LENGTH: usize = 40;
 
@@ -22,11 +24,10 @@ pub fn run(config: &Path, command: &[OsString]) -> Result<ExitCode, Failure> {
     // Signals are caught before the first login, which one must not cut short.
     let supervisor = Supervisor::new()?;
     let token = Random::Alphanumeric(TOKEN_LENGTH).draw_text();
-    let proxy = Proxy::start_for(config, Purpose::Run(crate::sensitive::Secret::new(token.as_str())))?;
+    let proxy = Proxy::start_for(config, Purpose::Run(Secret::new(token.as_str())))?;
     let front = &proxy.control.front;
-    if !tracing::event_enabled!(tracing::Level::INFO) {
-        front.recorder.set_access_log(false);
-    }
+    // The child may ask for a token at once.
+    super::runtime()?.block_on(discover_token_urls(front.table.load_full()));
     let bundles = front.authority.as_ref().map(|authority| Bundles::write(authority.certificate_path())).transpose()?;
 
     let mut command = Command::new(program);

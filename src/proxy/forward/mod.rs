@@ -10,6 +10,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderValue, Method, Response, StatusCode, Version};
+use tokio::task::JoinSet;
 
 pub use self::passing::Forwarded;
 use super::locations::Local;
@@ -64,10 +65,12 @@ pub(super) fn destination<'t>(
         let authority = head.uri.authority().filter(|authority| authority.port().is_some());
         let authority = authority.ok_or_else(|| Refusal::bad_request("CONNECT takes a host and a port"))?;
         let (secure, plain) = (origin(true, authority)?, origin(false, authority)?);
-        let is_token_host =
-            |route: &Arc<Route>| token_url(route).is_some_and(|url| url.origin == secure || url.origin == plain);
-        let routed = spellings(&plain).any(|origin| !router.at(&origin).is_empty())
-            || router.with_token_url.iter().any(is_token_host);
+        let is_token_host = |origin: &Origin| {
+            router.with_token_url.iter().filter_map(|route| token_url(route)).any(|url| url.origin == *origin)
+        };
+        // Whether TLS follows is not known yet.
+        let mut possible = spellings(&plain).chain([secure.clone()]);
+        let routed = possible.any(|origin| !router.at(&origin).is_empty() || is_token_host(&origin));
         let intercepts = connection.front.authority.is_some();
         return Ok(Some(if routed {
             Destination::Routed(secure, authority.clone(), intercepts)
@@ -84,6 +87,18 @@ pub(super) fn destination<'t>(
     // A client with a proxy setting sends its requests for credlane's own URLs this way too.
     let is_own = connection.port == Some(named.port) && table.hosts.accepts(host);
     Ok(Some(by_url(head, named, router)).filter(|found| !is_own || !matches!(found, Destination::Unrouted(_))))
+}
+
+/// Asks each `issuer` for its token URL, which a login does only when it next needs a token.
+pub async fn discover_token_urls(table: Arc<Table>) {
+    let mut asked = JoinSet::new();
+    for oauth in
+        table.credentials().filter(|_| table.settings.forward).filter_map(|credential| credential.oauth.clone())
+    {
+        // The login reports an issuer that does not answer, and tries it again.
+        asked.spawn(async move { drop(oauth.server.endpoints(&oauth.tls).await) });
+    }
+    asked.join_all().await;
 }
 
 /// The routes whose upstream has the longest path that the URL lies under. More than one is a tie.

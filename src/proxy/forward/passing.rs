@@ -1,7 +1,10 @@
 //! Opens tunnels, and passes on the requests that get no credential.
 
+use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
+use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use hyper::body::Body;
@@ -21,6 +24,9 @@ use crate::proxy::upload::Stream;
 use crate::proxy::{Front, attempt};
 use crate::upstream::{self, Failure, FailureKind};
 use crate::url::Origin;
+
+/// How long one of a name's addresses is tried while others wait.
+const TURN: Duration = Duration::from_secs(2);
 
 pub enum Forwarded {
     Intercept(Tunnel),
@@ -46,6 +52,8 @@ impl Forwarded {
             return Ok(Response::new(Content::Own(None)));
         }
         let hop = inbound.strip_hop_by_hop(&mut head);
+        // The host that was judged is the one that is asked for; and HTTP/2 has no such header to pass on.
+        head.headers.insert(HOST, origin.host_header().clone());
         let target = [head.uri.path(), head.uri.query().map_or("", |_| "?"), head.uri.query().unwrap_or("")].concat();
         let request = Outgoing { method: head.method, origin: &origin, target, headers: head.headers, body: None };
         let stream = (!body.is_end_stream()).then(|| Stream::new(body, report));
@@ -82,8 +90,7 @@ fn upgrade_of(head: &mut Parts) -> Result<OnUpgrade, Refusal> {
 
 /// The name is resolved once, and the very addresses that were judged are the ones connected to.
 async fn connect(origin: &Origin, front: &Front) -> Result<TcpStream, Refusal> {
-    let unreachable =
-        |error: std::io::Error| Failure::new(FailureKind::Connect, format!("cannot reach the host: {error}"));
+    let unreachable = |error: io::Error| Failure::new(FailureKind::Connect, format!("cannot reach the host: {error}"));
     let resolve = async { Ok(tokio::net::lookup_host((origin.host(), origin.port)).await.map(Vec::from_iter)) };
     let resolved = upstream::within_timeout(origin, resolve).await?;
     let table = front.table.load_full();
@@ -98,10 +105,18 @@ async fn connect(origin: &Origin, front: &Front) -> Result<TcpStream, Refusal> {
             return Ok(tunnel);
         }
         let addresses: Vec<SocketAddr> = resolved.map_err(unreachable)?.into_iter().filter(may_reach).collect();
-        TcpStream::connect(&addresses[..])
-            .await
-            .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp))
-            .map_err(unreachable)
+        dial(&addresses).await.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp)).map_err(unreachable)
     };
     Ok(upstream::within_timeout(origin, connecting).await?)
+}
+
+/// An address that never answers, as IPv6 ones often do, must leave time for the rest.
+async fn dial(addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+    let (last, earlier) = addresses.split_last().ok_or(io::ErrorKind::AddrNotAvailable)?;
+    for address in earlier {
+        if let Ok(Ok(tcp)) = tokio::time::timeout(TURN, TcpStream::connect(address)).await {
+            return Ok(tcp);
+        }
+    }
+    TcpStream::connect(last).await
 }

@@ -74,7 +74,7 @@ impl Outcome {
 }
 
 /// A child process that does not outlive its test.
-pub(super) struct Running(pub std::process::Child);
+pub struct Running(pub std::process::Child);
 
 impl Running {
     #[track_caller]

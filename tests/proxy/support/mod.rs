@@ -10,7 +10,7 @@ mod stand_in;
 use std::time::{Duration, Instant};
 
 pub use dialogue::{Dialogue, End};
-pub use folder::{Folder, Outcome};
+pub use folder::{Folder, Outcome, Running};
 pub use listener::Listener;
 pub use proxy::{Launch, Proxy};
 pub use raw::Raw;

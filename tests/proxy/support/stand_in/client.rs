@@ -17,6 +17,7 @@ pub struct Call {
     request: http::Request<Full<Bytes>>,
     http2: bool,
     ca_pem: String,
+    socket: Option<std::net::TcpStream>,
 }
 
 type Failure = Box<dyn Error + Send + Sync>;
@@ -24,7 +25,7 @@ type Failure = Box<dyn Error + Send + Sync>;
 impl Call {
     pub fn new(method: &str, url: &str) -> Self {
         let request = http::Request::builder().method(method).uri(url).body(Full::default());
-        Self { request: request.expect("a method and a URL"), http2: false, ca_pem: String::new() }
+        Self { request: request.expect("a method and a URL"), http2: false, ca_pem: String::new(), socket: None }
     }
 
     /// Adds a header, beside any of the same name. A `Host` replaces the URL's.
@@ -50,6 +51,12 @@ impl Call {
         self
     }
 
+    /// Uses a connection that is already open, such as a tunnel.
+    pub fn over(mut self, socket: std::net::TcpStream) -> Self {
+        self.socket = Some(socket);
+        self
+    }
+
     #[track_caller]
     pub fn send(self) -> Response {
         self.try_send().expect("a whole reply")
@@ -59,9 +66,12 @@ impl Call {
         runtime().block_on(async { tokio::time::timeout(PATIENCE, self.connect()).await? })
     }
 
-    async fn connect(self) -> Result<Response, Failure> {
+    async fn connect(mut self) -> Result<Response, Failure> {
         let url = self.request.uri().clone();
-        let socket = TcpStream::connect(url.authority().ok_or("no host")?.as_str()).await?;
+        let socket = match self.socket.take() {
+            Some(open) => open.set_nonblocking(true).and_then(|()| TcpStream::from_std(open))?,
+            None => TcpStream::connect(url.authority().ok_or("no host")?.as_str()).await?,
+        };
         socket.set_nodelay(true)?;
         if url.scheme_str() == Some("http") {
             return self.exchange(socket).await;
