@@ -41,7 +41,6 @@ pub(super) fn admit(head: &mut Parts, inbound: &mut Inbound, report: &mut Report
             (route, Local::direct(route.map_or(0, |route| route.prefix.len()), &connection, shares_origin))
         }
         Some(Destination::Route(route, local)) => (Some(*route), local.clone()),
-        Some(Destination::StandIn(route)) => (Some(*route), Local::default()),
         Some(_) => (None, Local::default()),
     };
     report.route = route.cloned();

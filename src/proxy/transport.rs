@@ -54,6 +54,7 @@ impl Watched {
     /// Whether the stream starts with these bytes. Reads only as far as it takes to tell.
     pub async fn starts_with(&mut self, start: &[u8]) -> io::Result<bool> {
         let mut ahead = Vec::with_capacity(1024);
+        ahead.extend_from_slice(&self.ahead);
         while ahead.len() < start.len() && start.starts_with(&ahead) {
             if self.io.read_buf(&mut ahead).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());

@@ -94,7 +94,9 @@ def test_a_childs_own_server_on_loopback_stays_within_reach(under_run, server, c
 @pytest.mark.parametrize("host", ["localhost", "127.0.0.1"])
 def test_certificates_pass_openssls_strict_checks(host, serve, server, certificate, run, tmp_path):
     port = server().port
-    proxy = serve('forward.ca_dir = "ca"\n' + route("api", f"https://{host}:{port}", BEARER, certificate), {"API_KEY": KEY})
+    proxy = serve(
+        'forward.ca_dir = "ca"\n' + route("api", f"https://{host}:{port}", BEARER, certificate), {"API_KEY": KEY}
+    )
     strictly = ["-x509_strict", "-auth_level", "2", "-purpose", "sslserver", "-check_ss_sig", "-verify_return_error"]
     name = ["-verify_hostname" if host == "localhost" else "-verify_ip", host]
     client = [need("openssl"), "s_client", "-proxy", proxy.address(), "-connect", f"{host}:{port}", *strictly, *name]
@@ -147,7 +149,9 @@ def test_the_convertapi_sdk_converts_a_file_with_a_dummy_token(under_run, server
             return Reply(401, {"Code": 4011})
         return {
             "/upload": Reply(200, {"FileId": "uploaded", "FileName": "letter.txt", "FileExt": "txt"}),
-            "/convert/txt/to/pdf": Reply(200, {"ConversionCost": 1, "Files": [{"FileName": "a.pdf", "Url": f"{url}/d"}]}),
+            "/convert/txt/to/pdf": Reply(
+                200, {"ConversionCost": 1, "Files": [{"FileName": "a.pdf", "Url": f"{url}/d"}]}
+            ),
             "/d": Reply(200, b"%PDF made up"),
         }[request.path]
 

@@ -365,3 +365,14 @@ fn a_discovered_token_url_has_its_stand_in_after_a_start_from_a_stored_token() {
     wait_for("the stand-in", || absolute(&proxy, "POST", &format!("{}/token", issuer.url), "").status == 200);
     assert_eq!(issuer.calls("/token").len(), 1);
 }
+
+#[test]
+fn every_known_caller_gets_the_stand_in_whichever_route_it_may_use() {
+    let (issuer, api) = (issuer(), Upstream::ok());
+    let token_url = format!("{}/token", issuer.url);
+    let first = oauth(&api, &format!("token_url = \"{token_url}\""));
+    let second = first.replace("routes.api", "routes.other");
+    let proxy = Proxy::start(&format!("{CALLERS}{first}callers = [\"one\"]\n{second}callers = [\"two\"]\n"));
+    absolute(&proxy, "POST", &token_url, &basic("token-of-two")).assert_status(200);
+    absolute(&proxy, "POST", &token_url, "").assert_own(407);
+}

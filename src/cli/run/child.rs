@@ -27,7 +27,7 @@ pub enum Ending {
 
 impl Supervisor {
     pub fn new() -> Result<Self, String> {
-        // A signal that is ignored, as under `nohup`, is ignored by the child too only if we leave it so.
+        // A signal that is ignored, as under `nohup`, is ignored by the child too only if it still is at its start.
         let ignored = ignored_signals();
         let caught = PASSED_ON.into_iter().filter(|signal| ignored & (1 << (signal - 1)) == 0);
         SignalsInfo::new(caught.chain([SIGCHLD])).map(Self).map_err(|error| format!("cannot catch signals: {error}"))
@@ -45,6 +45,8 @@ impl Supervisor {
 
     /// Only this thread reaps the child, so its pid cannot have been reused when a signal is sent.
     fn wait(&mut self, mut child: Child) -> io::Result<Ending> {
+        // The child may choose to catch one that it found ignored.
+        PASSED_ON.into_iter().try_for_each(|signal| self.0.add_signal(signal))?;
         loop {
             if let Some(status) = child.try_wait()? {
                 return Ok(status.signal().map_or(Ending::Exited(status.code().unwrap_or(1) as u8), Ending::Killed));

@@ -19,7 +19,7 @@ use super::reply::Content;
 use super::{Admission, Connection};
 use crate::routes::{Route, Router, Table, under, without_port};
 use crate::sensitive::Secret;
-use crate::url::Origin;
+use crate::url::{Origin, Url};
 
 /// What an SDK gets when it insists on fetching a token itself. The real one replaces it on each request.
 const STAND_IN: &str = r#"{"access_token":"credlane-stand-in","token_type":"Bearer","expires_in":3600}"#;
@@ -33,8 +33,8 @@ pub struct Tunnel {
 
 pub(super) enum Destination<'t> {
     Route(&'t Arc<Route>, Local),
-    /// The token endpoint of this route's credential.
-    StandIn(&'t Arc<Route>),
+    /// A credential's token endpoint. What it gives is worthless, so any caller may have it.
+    StandIn,
     /// More than one route has it as its upstream.
     Ambiguous,
     /// A CONNECT to a host that has routes.
@@ -65,9 +65,7 @@ pub(super) fn destination<'t>(
         let authority = head.uri.authority().filter(|authority| authority.port().is_some());
         let authority = authority.ok_or_else(|| Refusal::bad_request("CONNECT takes a host and a port"))?;
         let (secure, plain) = (origin(true, authority)?, origin(false, authority)?);
-        let is_token_host = |origin: &Origin| {
-            router.with_token_url.iter().filter_map(|route| token_url(route)).any(|url| url.origin == *origin)
-        };
+        let is_token_host = |origin: &Origin| token_urls(router).any(|url| url.origin == *origin);
         // Whether TLS follows is not known yet.
         let mut possible = spellings(&plain).chain([secure.clone()]);
         let routed = possible.any(|origin| !router.at(&origin).is_empty() || is_token_host(&origin));
@@ -114,11 +112,9 @@ pub fn routes_for_url<'t>(router: &'t Router, named: &Origin, path: &str) -> Vec
 
 fn by_url<'t>(head: &Parts, named: Origin, router: &'t Router) -> Destination<'t> {
     let path = head.uri.path();
-    let is_token_url = |route: &&Arc<Route>| {
-        token_url(route).is_some_and(|url| url.path() == path && spellings(&named).any(|origin| origin == url.origin))
-    };
-    if let Some(route) = router.with_token_url.iter().filter(|_| head.method == Method::POST).find(is_token_url) {
-        return Destination::StandIn(route);
+    let is_named = |url: Url| url.path() == path && spellings(&named).any(|origin| origin == url.origin);
+    if head.method == Method::POST && token_urls(router).any(is_named) {
+        return Destination::StandIn;
     }
     match routes_for_url(router, &named, path)[..] {
         [] => Destination::Unrouted(named),
@@ -134,8 +130,8 @@ fn spellings(origin: &Origin) -> impl Iterator<Item = Origin> {
     std::iter::once(origin.clone()).chain(Origin::new(true, origin.authority()).ok().filter(|_| !origin.tls))
 }
 
-fn token_url(route: &Route) -> Option<crate::url::Url> {
-    route.credential.as_ref()?.token_url()
+fn token_urls(router: &Router) -> impl Iterator<Item = Url> {
+    router.with_token_url.iter().filter_map(|route| route.credential.as_ref()?.token_url())
 }
 
 impl Destination<'_> {
@@ -144,7 +140,7 @@ impl Destination<'_> {
         let passes = |origin: &Origin| table.settings.pass.matches(origin.host(), origin.port);
         let refused = |detail| Err(Refusal::new(StatusCode::FORBIDDEN, "destination_not_found", detail));
         let forwarded = match self {
-            Self::StandIn(_) => {
+            Self::StandIn => {
                 let mut reply = Response::new(Content::Own(Some(STAND_IN.into())));
                 reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
                 reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

@@ -103,3 +103,14 @@ fn only_the_redirect_with_our_state_counts_and_the_url_holds_no_secret() {
     assert_eq!((&*exchange.form("code"), exchange.form("redirect_uri")), ("a/b", back));
     assert_eq!(URL_SAFE_NO_PAD.encode(Sha256::digest(exchange.form("code_verifier"))), asked.query("code_challenge"));
 }
+
+#[test]
+fn a_failed_sign_in_leaves_the_configured_refresh_token_in_use() {
+    let (server, folder) = device(json!({}), vec![(400, json!({ "error": "access_denied" })), (200, granted())]);
+    let settings =
+        format!(r#"grant = "device_code", device_url = "{}/device", refresh_token = "the-first""#, server.url);
+    folder.write("credlane.toml", config(&server, &settings));
+    complaint(folder.run(&["login", "api"]));
+    assert_contains(&folder.run(&["check", "--live"]).stdout, "logged in");
+    assert_eq!(server.last().form("refresh_token"), "the-first");
+}

@@ -159,6 +159,10 @@ fn a_config_with_a_mistake_runs_nothing() {
 
 #[test]
 fn signals_reach_the_child_and_its_death_by_one_is_reported() {
+    // Tests run in the background find these ignored, and would hand that down. A handler is not inherited.
+    for signal in [Signal::INT, Signal::HUP] {
+        signal_hook::flag::register_conditional_default(signal.as_raw(), std::sync::Arc::new(true.into())).unwrap();
+    }
     let folder = Folder::with_config(route("api", API, ""));
     for (signal, name) in [(Signal::TERM, "TERM"), (Signal::HUP, "HUP"), (Signal::INT, "INT"), (Signal::USR1, "USR1")] {
         assert_eq!(
