@@ -34,10 +34,11 @@ VERIFIER = """export default { verdict: (r) => {
     return 'bad';
 } };""".replace("SECRET", SECRET)
 
-# Prints each tenth of a second in which a status other than 200 came.
+# Paces the load, which is no test of speed, and prints each tenth of a second in which a status other than 200 came.
 COUNTER = """local ffi = require("ffi")
     ffi.cdef("typedef struct { long s, us; } timeval; int gettimeofday(timeval *now, void *zone);")
     local now, last = ffi.new("timeval"), ""
+    function delay() return 4 end
     function response(status)
         if status == 200 then return end
         ffi.C.gettimeofday(now, nil)

@@ -15,7 +15,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 pub const FORM: &str = "application/x-www-form-urlencoded";
 
-/// Exactly what the upstream will receive, but for `Host`, which comes from `origin`, and hop-by-hop headers.
+/// Exactly what the upstream will receive, but for hop-by-hop headers. Signers take the host from `origin`.
 #[derive(Clone)]
 pub struct Outgoing<'a> {
     pub method: Method,

@@ -229,8 +229,9 @@ pub fn build(
 pub async fn probe(route: &Route) -> Option<Result<StatusCode, String>> {
     let ((method, target), credential) = route.probe.as_ref().zip(route.credential.as_ref())?;
     let (path, query) = target.split_once('?').map_or((target.as_str(), None), |(path, query)| (path, Some(query)));
+    let host = (http::header::HOST, route.upstream.origin.host_header().clone());
     let agent = (http::header::USER_AGENT, HeaderValue::from_static("credlane"));
-    let mut request = route.outgoing(method.clone(), path, query, HeaderMap::from_iter([agent]));
+    let mut request = route.outgoing(method.clone(), path, query, HeaderMap::from_iter([host, agent]));
     request.set_body(Held::default());
     let call =
         Call { route, request, extensions: Extensions::new(), stream: None, hop: &Hop::default(), idempotent: true };

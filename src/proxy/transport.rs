@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
 use tokio::time::{Instant, Sleep};
 
 use super::Connection;
 use super::refusal::Refusal;
-use crate::upstream::Io;
+use crate::upstream::{Io, Socket};
 
 /// Closing a socket with unread input resets it, which can destroy a reply that the caller has not read yet. So
 /// input is discarded first, until it pauses for the first of these or for the second in all.
@@ -25,10 +25,10 @@ pub trait Transport: Io {
     fn abort(&self) {}
 }
 
-impl Transport for TcpStream {
+impl Transport for Socket {
     fn abort(&self) {
         // The socket is being dropped either way.
-        let _ = self.set_zero_linger();
+        let _ = self.0.set_zero_linger();
     }
 }
 impl Transport for UnixStream {}
@@ -134,7 +134,6 @@ impl AsyncWrite for Watched {
         let this = self.get_mut();
         let written = match buffers {
             [only] if this.is_http1 && !this.connection.activity.replying.load(Relaxed) => this.poll_reworded(cx, only),
-            [only] => Pin::new(&mut this.io).poll_write(cx, only),
             _ => Pin::new(&mut this.io).poll_write_vectored(cx, buffers),
         };
         let activity = &this.connection.activity;

@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 
 use crate::proxy::Transport;
 use crate::routes::Listen;
-use crate::upstream::OwnAddress;
+use crate::upstream::{self, OwnAddress};
 
 const BACKLOG: u32 = 4096;
 /// How long to rest when accepting fails, as it does without file descriptors.
@@ -98,7 +98,7 @@ impl Accepted {
         Ok(match self {
             Self::Tcp(stream, _) => {
                 stream.set_nodelay(true)?;
-                Box::new(TcpStream::from_std(stream)?)
+                Box::new(upstream::Socket(TcpStream::from_std(stream)?))
             }
             Self::Unix(stream) => Box::new(UnixStream::from_std(stream)?),
         })

@@ -3,6 +3,11 @@
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
+/// Tasks run between two looks for I/O, while there are any to run. A request takes five turns.
+const EVENT_INTERVAL: u32 = 255;
+/// For DNS look-ups and the token store, which a burst of connections would otherwise give a thread each.
+const BLOCKING_THREADS: usize = 8;
+
 /// Dropping it cancels its tasks, and waits for that.
 pub struct RuntimeThread {
     pub handle: Handle,
@@ -12,7 +17,13 @@ pub struct RuntimeThread {
 impl RuntimeThread {
     pub fn start(name: &str, worker: usize) -> Result<Self, String> {
         let failed = |error| format!("cannot start a thread: {error}");
-        let runtime = Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        let mut builder = Builder::new_current_thread();
+        let runtime = builder
+            .enable_all()
+            .event_interval(EVENT_INTERVAL)
+            .max_blocking_threads(BLOCKING_THREADS)
+            .build()
+            .map_err(failed)?;
         let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
         let run = move || {
             crate::upstream::set_worker(worker);

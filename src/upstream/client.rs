@@ -131,7 +131,7 @@ impl Sending<'_> {
         matches!(self.connection, Borrowed::Shared(_))
     }
 
-    /// Sends a request whose URI is a path and query, and waits for the reply's head until `expired` completes.
+    /// Sends a request that has its `Host` and whose URI is a path and query, and waits for the reply's head until `expired` completes.
     pub async fn send(
         mut self,
         mut request: Request<Upload>,
@@ -144,7 +144,6 @@ impl Sending<'_> {
         };
         let reply = match &mut self.connection {
             Borrowed::Single(single, _) => {
-                request.headers_mut().insert(HOST, origin.host_header().clone());
                 single.next_head.set(spellings);
                 let reply = single.sender.try_send_request(request);
                 tokio::select! { biased; reply = reply => reply.map_err(failed), late = expired => Err(late) }
@@ -168,8 +167,9 @@ impl Sending<'_> {
 pub async fn send_once(
     tcp: tokio::net::TcpStream,
     origin: &Origin,
-    request: Request<Upload>,
+    mut request: Request<Upload>,
 ) -> Result<Response<Download>, Failure> {
+    request.headers_mut().insert(HOST, origin.host_header().clone());
     let client = Client::shared(origin, &Tls::system(), Protocol::Http1);
     let secured = within_timeout(origin, secure(tcp, origin, &client.tls, &[b"http/1.1"])).await?;
     let connection =

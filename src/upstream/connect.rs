@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
-use super::{Failure, FailureKind, Tls};
+use super::{Failure, FailureKind, Socket, Tls};
 use crate::url::Origin;
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -44,6 +44,7 @@ pub(super) async fn connect(origin: &Origin, tls: &Tls, alpn: &[&[u8]]) -> Resul
 
 /// Adds TLS to an open stream, if the origin wants it.
 pub(super) async fn secure(tcp: TcpStream, origin: &Origin, tls: &Tls, alpn: &[&[u8]]) -> Result<Connected, Failure> {
+    let tcp = Socket(tcp);
     if !origin.tls {
         return Ok(Connected { io: Box::new(tcp), chose_http2: false });
     }

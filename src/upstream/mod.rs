@@ -6,6 +6,7 @@ mod connect;
 mod failure;
 mod fetch;
 mod pool;
+mod socket;
 mod spelling;
 mod tls;
 
@@ -15,5 +16,6 @@ pub use self::connect::{Io, OwnAddress, through_proxy, within_timeout};
 pub use self::failure::{Failure, FailureKind};
 pub use self::fetch::fetch;
 pub use self::pool::{MAX_WORKERS, set_worker, worker};
+pub use self::socket::Socket;
 pub use self::spelling::Spellings;
 pub use self::tls::{Tls, certificates, certified_key, provider};

@@ -89,7 +89,7 @@ impl AsyncWrite for Respelled {
         }
         let io = Pin::new(&mut this.io);
         if this.patched.is_empty() {
-            return if buffers.len() == 1 { io.poll_write(cx, first) } else { io.poll_write_vectored(cx, buffers) };
+            return io.poll_write_vectored(cx, buffers);
         }
         let written = if this.patched.len() == first.len() && buffers.len() > 1 {
             let mut replaced = buffers.to_vec();
