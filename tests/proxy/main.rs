@@ -24,5 +24,4 @@ mod streams;
 mod tokens;
 mod vendors;
 
-#[allow(dead_code, unused_imports)]
 mod support;
