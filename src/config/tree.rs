@@ -111,6 +111,8 @@ fn syntax_help(text: &str, at: usize) -> Option<String> {
         "this line has curly quotes; TOML needs straight ones"
     } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
         "this line has a no-break or invisible space; retype it"
+    } else if line.trim_start().starts_with("```") {
+        "this line is a Markdown code fence, copied with the config; remove it"
     } else if line.contains('\r') {
         "lines must end with LF or CRLF, not CR alone"
     } else if line.contains(":\\") {

@@ -4,6 +4,7 @@ mod command;
 mod remote;
 mod resolver;
 mod setting;
+mod tidy;
 mod vault;
 mod vault_settings;
 

@@ -10,8 +10,8 @@ use rustls::pki_types::CertificateDer;
 
 use super::remote::Values;
 use super::vault::Vault;
-use super::{Remote, Setting, command};
-use crate::config::{Fields, Files, Item, decode, keys};
+use super::{Remote, Setting, command, tidy};
+use crate::config::{Fields, Files, Item, keys};
 use crate::sensitive::Secret;
 use crate::upstream;
 
@@ -69,7 +69,7 @@ impl<'a> Resolver<'a> {
             "env" => self.variable(origin)?,
             "file" => {
                 let path = origin.path()?;
-                (format!("the file {}", path.display()), tidy(origin.check(self.files.read(&path))?, raw))
+                (format!("the file {}", path.display()), tidy::text(origin.check(self.files.read(&path))?, raw))
             }
             "command" => self.command(origin, raw, refresh)?,
             _ => self.vault_field(origin, fields.need("field", "`vault`")?.text()?, refresh)?,
@@ -81,7 +81,7 @@ impl<'a> Resolver<'a> {
 
     /// The text of a PEM file.
     pub fn pem(&self, path: &Path) -> Result<Secret, String> {
-        decode(self.files.read(path)?.expose()).map(Secret::new).map_err(|cause| unusable(path, &cause))
+        tidy::pem(&self.files.read(path)?).map_err(|cause| unusable(path, &cause))
     }
 
     pub fn certificates(&self, path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -106,7 +106,7 @@ impl<'a> Resolver<'a> {
             let help = format!("set it where credlane runs, as in `export {name}=…`");
             return item.fail_with(format!("the environment variable {name} is not set"), Some(help));
         };
-        Some((format!("the variable {name}"), Ok(Secret::new(value.into_encoded_bytes()))))
+        Some((format!("the variable {name}"), Ok(tidy::variable(value.into_encoded_bytes()))))
     }
 
     fn command(&self, item: Item<'_>, raw: bool, refresh: Duration) -> Option<(String, Result<Secret, String>)> {
@@ -121,7 +121,7 @@ impl<'a> Resolver<'a> {
         let dir = Path::new(".").join(item.dir());
         let key = format!("command {words:?} {dir:?} {raw}");
         let run = move || {
-            let output = tidy(Secret::new(command::run(&words, &dir)?), raw).and_then(not_empty)?;
+            let output = tidy::text(Secret::new(command::run(&words, &dir)?), raw).and_then(not_empty)?;
             Ok(Values::from([(String::new(), output)]))
         };
         let values = self.remote.get(key, label.clone(), refresh, Arc::new(run));
@@ -146,15 +146,6 @@ impl<'a> Resolver<'a> {
             values.and_then(|mut values| values.remove(field).ok_or_else(|| format!("it has no field `{field}`"))),
         ))
     }
-}
-
-/// Drops a byte-order mark and final line ends.
-fn tidy(content: Secret, raw: bool) -> Result<Secret, String> {
-    if raw {
-        return Ok(content);
-    }
-    let text = decode(content.expose()).map_err(|cause| format!("{cause}, or set `raw = true` if it is binary"))?;
-    Ok(Secret::new(zeroize::Zeroizing::new(text).trim_end_matches(['\r', '\n'])))
 }
 
 fn not_empty(value: Secret) -> Result<Secret, String> {

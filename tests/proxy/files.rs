@@ -51,6 +51,40 @@ fn a_mistake_is_found_at_the_same_place_however_the_config_was_saved() {
 }
 
 #[test]
+fn a_code_fence_copied_with_a_config_is_named() {
+    let config = format!("```toml\n{}```\n", route("v", "http://127.0.0.1", ""));
+    assert_contains(&refusal(&Folder::with_config(config)), "Markdown code fence");
+}
+
+#[test]
+fn what_follows_a_secrets_line_is_dropped_and_unseen_characters_on_it_are_refused() {
+    let upstream = Upstream::ok();
+    let recipe = "[recipes.own]\nparams.key = 'secret'\nheaders.X-Own = '{{ hex(key) }}'";
+    let config = |source| route("v", &upstream.url, &format!("type = 'own', key = {{ {source} }}")) + recipe;
+    let from_file = Proxy::with(&config("file = 'key'")).file("key", "the key\r\n \t\r\n\r\n");
+    for launch in [from_file, Proxy::with(&config("env = 'KEY'")).env("KEY", "the key\r\n")] {
+        launch.start().get("/v/x").assert_status(200);
+        assert_eq!(upstream.last().header("x-own"), hex::encode("the key"));
+    }
+    let folder = Folder::with_config(config("file = 'key'"));
+    for saved in ["the key \r\n", "the key\t", " the key\n", "\nthe key\n", "the key\u{a0}", "the key\u{200b}\n"] {
+        assert_contains(&refusal(folder.write("key", saved)), "starts or ends with a space");
+    }
+}
+
+#[test]
+fn indented_pem_is_read_and_der_is_named() {
+    let ca = Ca::new();
+    let (upstream, client) = (Upstream::over(ca.transport(&["http/1.1"]), |_| Reply::ok()), ca.issue(&["client"]));
+    let config = route("v", &upstream.url, "") + "tls = { ca = 'all.pem', cert = 'client.pem', key = 'all.pem' }";
+    let indented = |text: &str| text.lines().map(|line| format!("    {line} \n")).collect::<String>();
+    let launch = Proxy::with(&config).file("all.pem", indented(&(ca.pem() + &client.key)));
+    let proxy = launch.file("client.pem", indented(&client.cert)).start();
+    proxy.get("/v/x").assert_status(200);
+    assert_contains(&refusal(proxy.folder.write("client.pem", &client.der)), "DER or PKCS#12, not PEM");
+}
+
+#[test]
 fn a_raw_file_keeps_every_byte() {
     let (upstream, bytes) = (Upstream::ok(), b"\xff\xfe\x00 key\r\n");
     let recipe = "[recipes.own]\nparams.key = 'secret'\nheaders.X-Own = '{{ hex(key) }}'";
