@@ -1,7 +1,9 @@
 //! What the tests are written with. Every call blocks, so that a test reads from top to bottom.
 
+mod checkout;
 mod dialogue;
 mod folder;
+mod furnished;
 mod listener;
 mod proxy;
 mod raw;
@@ -9,8 +11,10 @@ mod stand_in;
 
 use std::time::{Duration, Instant};
 
+pub use checkout::project_files;
 pub use dialogue::{Dialogue, End};
 pub use folder::{Folder, Outcome, Running};
+pub use furnished::{Furnished, toml_as_json};
 pub use listener::Listener;
 pub use proxy::{Launch, Proxy};
 pub use raw::Raw;

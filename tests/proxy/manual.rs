@@ -1,0 +1,63 @@
+//! The manual says what is so: its configs load and its map of the code holds.
+
+use regex_lite::Regex;
+
+use crate::support::*;
+
+#[test]
+fn every_toml_block_loads() {
+    let block = Regex::new(r"(?ms)^ *```toml\n(.*?)^ *```$").unwrap();
+    let mut configs = Vec::new();
+    for (path, text) in pages() {
+        for found in block.captures_iter(&text) {
+            let line = 1 + text[..found.get(0).unwrap().start()].lines().count();
+            configs.push((format!("{path}:{line}"), found[1].to_owned()));
+        }
+    }
+    assert_all_load(configs);
+}
+
+/// The recipes in `config/recipes/` are built in, and `promises` loads each of them.
+#[test]
+fn every_shipped_config_loads() {
+    let patterns = ["config/*.toml", "deploy/**/credlane.toml"];
+    assert_all_load(patterns.into_iter().flat_map(project_files).collect());
+}
+
+#[test]
+fn imports_point_down_the_table_of_modules() {
+    let (_, page) = project_files("docs/architecture.md").remove(0);
+    let row = Regex::new(r"(?m)^\| `(\w+)/` \| ").unwrap();
+    let layers: Vec<_> = row.captures_iter(&page).map(|row| row[1].to_owned()).filter(|name| name != "src").collect();
+    // Whatever is not in the table is a leaf, below all of it.
+    let depth = |module: &str| layers.iter().position(|layer| layer == module).unwrap_or(layers.len());
+    assert!(depth("cli") < depth("crypto"), "the table was not found");
+    let (import, word) = (Regex::new(r"\bcrate::(\w+|\{[^;]*)").unwrap(), Regex::new(r"\w+").unwrap());
+    let mut upward = Vec::new();
+    for (path, text) in project_files("src/**/*.rs") {
+        let module = path.split(['/', '.']).nth(1).unwrap();
+        // The crate's root, and the fuzzers' way in, stand above the table.
+        if ["lib", "main", "fuzzing"].contains(&module) {
+            continue;
+        }
+        for found in import.captures_iter(&text) {
+            let above = word.find_iter(&found[1]).map(|name| name.as_str()).filter(|name| depth(name) < depth(module));
+            upward.extend(above.map(|name| format!("{path} imports {name}")));
+        }
+    }
+    assert!(upward.is_empty(), "{upward:#?}");
+}
+
+fn pages() -> Vec<(String, String)> {
+    ["*.md", "docs/**/*.md"].into_iter().flat_map(project_files).collect()
+}
+
+fn assert_all_load(configs: Vec<(String, String)>) {
+    assert!(!configs.is_empty());
+    let refusal = |(place, text): &(String, String)| {
+        let outcome = Furnished::new().add("credlane.toml", text).check("credlane.toml");
+        (outcome.code != Some(0)).then(|| format!("{place}\n{}", outcome.stderr))
+    };
+    let refusals: Vec<_> = configs.iter().filter_map(refusal).collect();
+    assert!(refusals.is_empty(), "{}", refusals.join("\n"));
+}
