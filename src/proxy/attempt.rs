@@ -22,7 +22,7 @@ use crate::needles::Needles;
 use crate::routes::Route;
 use crate::sign::{Attempt, SignError};
 use crate::token::{Keeper, Token};
-use crate::upstream::{Failure, FailureKind, Needs, Upload};
+use crate::upstream::{Failure, FailureKind, Needs, Sending, Sent, Upload};
 
 /// How often a request that the upstream did not read is sent again.
 const MAX_RESENDS: u32 = 3;
@@ -34,7 +34,7 @@ pub struct Call<'a> {
     /// They hold the letter case of the caller's header names.
     pub extensions: Extensions,
     pub stream: Option<Stream>,
-    pub hop: &'a Hop,
+    pub hop: Hop,
     pub idempotent: bool,
 }
 
@@ -73,9 +73,16 @@ impl Call<'_> {
                 continue;
             }
             let was_rejected = token.as_ref().is_some_and(|token| token.is_rejected());
-            let (request, minted) = self.sign(&draws, token.as_deref(), connection.is_http2())?;
+            let (mut sent, minted) = self.sign_and_send(connection, &draws, token.as_deref())?;
             *attempts += 1;
-            let sent = connection.send(request, &route.spellings, self.deadline(now.steady)).await;
+            let sent = tokio::select! {
+                biased;
+                reply = &mut sent => reply,
+                () = self.deadline(now.steady) => {
+                    sent.distrust();
+                    Err(self.late())
+                }
+            };
             draws = draws.next();
 
             let mut reply = match sent {
@@ -119,8 +126,13 @@ impl Call<'_> {
         })
     }
 
-    /// The request for one attempt, and what was minted for it.
-    fn sign(&self, draws: &Draws, token: Option<&Token>, http2: bool) -> Result<(Request<Upload>, Needles), Refusal> {
+    /// Makes one attempt, and returns what was minted for it too.
+    fn sign_and_send(
+        &self,
+        connection: Sending<'_>,
+        draws: &Draws,
+        token: Option<&Token>,
+    ) -> Result<(Sent, Needles), Refusal> {
         let (mut signed, mut attempt) = (self.request.clone(), Attempt::new(draws, token.map(|token| &token.values)));
         if let Some(credential) = &self.route.credential {
             credential.signer.sign(&mut signed, &mut attempt).map_err(|error| match error {
@@ -130,8 +142,8 @@ impl Call<'_> {
                 }
             })?;
         }
-        let request = build(signed, self.stream.as_ref(), self.hop, http2, self.extensions.clone())?;
-        Ok((request, Needles::new(&attempt.minted)))
+        let request = build(signed, self.stream.as_ref(), &self.hop, connection.is_http2(), self.extensions.clone())?;
+        Ok((connection.send(request, &self.route.spellings), Needles::new(&attempt.minted)))
     }
 
     /// A request that was not read is sent again whatever its method; one that may have been, only once and only
@@ -153,13 +165,13 @@ impl Call<'_> {
 
     /// Completes when the route's timeout has passed with neither a reply nor more of the body sent, or when the
     /// caller has stopped sending that body.
-    async fn deadline(&self, sent: Instant) -> Failure {
+    async fn deadline(&self, sent: Instant) {
         let mut end = sent + self.route.timeout;
         loop {
             tokio::time::sleep_until(self.stream.as_ref().map_or(end, |stream| stream.next_check().min(end))).await;
             end = self.stream.as_ref().map_or(end, |stream| end.max(stream.progress() + self.route.timeout));
             if end <= Instant::now() || self.stream.as_ref().is_some_and(|stream| stream.fault().is_some()) {
-                return self.late();
+                return;
             }
         }
     }
@@ -234,7 +246,7 @@ pub async fn probe(route: &Route) -> Option<Result<StatusCode, String>> {
     let mut request = route.outgoing(method.clone(), path, query, HeaderMap::from_iter([host, agent]));
     request.set_body(Held::default());
     let call =
-        Call { route, request, extensions: Extensions::new(), stream: None, hop: &Hop::default(), idempotent: true };
+        Call { route, request, extensions: Extensions::new(), stream: None, hop: Hop::default(), idempotent: true };
     let mut answer = match call.exchange(Moment::now(), &mut 0).await {
         Ok(answer) => answer,
         Err(refusal) => return Some(Err(refusal.detail().to_owned())),

@@ -196,11 +196,10 @@ struct Requests(Arc<Connection>);
 impl Service<Request<Incoming>> for Requests {
     type Response = Response<ReplyBody>;
     type Error = Infallible;
-    /// Boxed, so that an idle connection does not hold room for a request.
-    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
+    type Future = super::Handling;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-        Box::pin(super::handle(Report::begin(self.0.clone(), &request), request))
+        super::handle(Report::begin(self.0.clone(), &request), request)
     }
 }
 

@@ -24,8 +24,13 @@ const NO_CALLER: &str =
 pub(super) fn admit(head: &mut Parts, inbound: &mut Inbound, report: &mut Report) -> Result<Admission, Refusal> {
     let connection = report.connection().clone();
     let table = connection.front.table.load();
-    let no_route =
-        || Refusal::new(StatusCode::NOT_FOUND, "destination_not_found", "no route matches this host and path");
+    let no_route = || {
+        Refusal::new(
+            StatusCode::NOT_FOUND,
+            "destination_not_found",
+            "no route matches this host and path; unless it sets `path`, a route is reached under /NAME/",
+        )
+    };
     let router =
         connection.listener.as_ref().map_or(Some(&table.main), |port| table.ports.get(port)).ok_or_else(no_route)?;
     let host = inbound.check(head)?;

@@ -19,6 +19,7 @@ mod transport;
 mod upload;
 
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -63,46 +64,64 @@ enum Admission {
     Forward(Box<Forwarded>),
 }
 
-async fn handle(mut report: Report, request: Request<Incoming>) -> Result<Response<ReplyBody>, Infallible> {
+/// Boxed, so that an idle connection holds no room for a request.
+type Handling = Pin<Box<dyn Future<Output = Result<Response<ReplyBody>, Infallible>> + Send>>;
+
+/// What needs no waiting is done outside the future, which is copied as it is made and so is best kept small.
+fn handle(mut report: Report, request: Request<Incoming>) -> Handling {
     let (mut head, body) = request.into_parts();
     let (mut inbound, body) = (Inbound::of(&head), Arriving::new(body, head.version));
     let result = match guard::admit(&mut head, &mut inbound, &mut report) {
-        Ok(Admission::Route(route, local)) => relay(&route, local, head, body, &inbound, &mut report).await,
+        Ok(Admission::Route(route, mut local)) => {
+            let hop = inbound.strip_hop_by_hop(&mut head);
+            local.host = head.headers.insert(HOST, route.upstream.origin.host_header().clone());
+            let Parts { method, uri, headers, extensions, .. } = head;
+            return Box::pin(async move {
+                let request = route.outgoing(method, &uri.path()[local.prefix_length..], uri.query(), headers);
+                let mut call =
+                    Call { route: &route, request, extensions, stream: None, hop, idempotent: inbound.is_idempotent };
+                let result = relay(&mut call, body, &local, &mut report).await;
+                conclude(result, inbound, report)
+            });
+        }
+        Ok(Admission::Forward(forwarded)) => {
+            return Box::pin(async move {
+                let result = forwarded.run(head, body, &inbound, &mut report).await;
+                conclude(result, inbound, report)
+            });
+        }
         Ok(Admission::Answered(reply)) => Ok(*reply),
-        Ok(Admission::Forward(forwarded)) => Box::pin(forwarded.run(head, body, &inbound, &mut report)).await,
         Err(refusal) => Err(refusal),
     };
+    Box::pin(std::future::ready(conclude(result, inbound, report)))
+}
+
+/// Takes an admitted request to its upstream, and brings the reply back.
+async fn relay(
+    call: &mut Call<'_>,
+    body: Arriving,
+    local: &Local,
+    report: &mut Report,
+) -> Result<Response<Content>, Refusal> {
+    report.inject_trace(&mut call.request.headers);
+    call.stream = upload::take_body(call.route, &mut call.request, body, report).await?;
+    let mut answer = call.exchange(report.arrived, &mut report.attempts).await?;
+    locations::rewrite(answer.reply.headers_mut(), call.route, local, &report.uri);
+    if answer.reply.status() == StatusCode::SWITCHING_PROTOCOLS {
+        return reply::switch_protocols(call.route, answer, std::mem::take(&mut call.hop), report);
+    }
+    reply::finish(call.route, answer, local, report.method == http::Method::HEAD).await
+}
+
+fn conclude(
+    result: Result<Response<Content>, Refusal>,
+    inbound: Inbound,
+    mut report: Report,
+) -> Result<Response<ReplyBody>, Infallible> {
     let mut reply = result.unwrap_or_else(|refusal| refusal.into_reply(&mut report));
     if let Some(origin) = inbound.listed_origin {
         cors::allow(reply.headers_mut(), origin);
     }
     report.status = reply.status().as_u16();
     Ok(ReplyBody::wrap(reply, report))
-}
-
-/// Takes an admitted request to its upstream, and brings the reply back.
-async fn relay(
-    route: &Route,
-    mut local: Local,
-    mut head: Parts,
-    body: Arriving,
-    inbound: &Inbound,
-    report: &mut Report,
-) -> Result<Response<Content>, Refusal> {
-    let hop = inbound.strip_hop_by_hop(&mut head);
-    local.host = head.headers.insert(HOST, route.upstream.origin.host_header().clone());
-    let mut request =
-        route.outgoing(head.method, &head.uri.path()[local.prefix_length..], head.uri.query(), head.headers);
-    report.inject_trace(&mut request.headers);
-    let stream = upload::take_body(route, &mut request, body, report).await?;
-
-    let call =
-        Call { route, request, extensions: head.extensions, stream, hop: &hop, idempotent: inbound.is_idempotent };
-    let mut answer = call.exchange(report.arrived, &mut report.attempts).await?;
-
-    locations::rewrite(answer.reply.headers_mut(), route, &local, &report.uri);
-    if answer.reply.status() == StatusCode::SWITCHING_PROTOCOLS {
-        return reply::switch_protocols(route, answer, hop, report);
-    }
-    reply::finish(route, answer, &local, report.method == http::Method::HEAD).await
 }

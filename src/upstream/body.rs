@@ -60,8 +60,8 @@ pub struct Download {
 }
 
 impl Download {
-    pub(super) fn new(body: Incoming, connection: Borrowed) -> Self {
-        let mut download = Self { body, connection: Some(connection) };
+    pub(super) fn new(body: Incoming, connection: Option<Borrowed>) -> Self {
+        let mut download = Self { body, connection };
         if download.body.is_end_stream() {
             download.finish();
         }

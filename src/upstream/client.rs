@@ -5,12 +5,14 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError, Weak};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::header::{CONTENT_TYPE, HOST};
 use http::uri::Scheme;
 use http::{Request, Response, Uri, Version};
-use hyper::client::conn::{http1, http2};
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::time::Instant;
 
@@ -131,35 +133,51 @@ impl Sending<'_> {
         matches!(self.connection, Borrowed::Shared(_))
     }
 
-    /// Sends a request that has its `Host` and whose URI is a path and query, and waits for the reply's head until `expired` completes.
-    pub async fn send(
-        mut self,
-        mut request: Request<Upload>,
-        spellings: &Spellings,
-        expired: impl Future<Output = Failure>,
-    ) -> Result<Response<Download>, Failure> {
-        let origin = &self.client.origin;
-        let failed = |error: hyper::client::conn::TrySendError<_>| {
-            Failure::from_exchange(error.error(), error.message().is_some())
-        };
-        let reply = match &mut self.connection {
+    /// Sends a request that has its `Host`, and whose URI is a path and query.
+    pub fn send(mut self, mut request: Request<Upload>, spellings: &Spellings) -> Sent {
+        let failed = |error: TrySendError<_>| Failure::from_exchange(error.error(), error.message().is_some());
+        let reply: Reply = match &mut self.connection {
             Borrowed::Single(single, _) => {
                 single.next_head.set(spellings);
                 let reply = single.sender.try_send_request(request);
-                tokio::select! { biased; reply = reply => reply.map_err(failed), late = expired => Err(late) }
+                Box::pin(async move { reply.await.map_err(failed) })
             }
             Borrowed::Shared(shared) => {
-                address_for_http2(&mut request, origin)?;
-                let reply = Box::pin(shared.sender.try_send_request(request));
-                let reply =
-                    tokio::select! { biased; reply = reply => reply.map_err(failed), late = expired => Err(late) };
-                if reply.as_ref().is_err_and(|failure| failure.kind != FailureKind::Upload) {
-                    shared.retire();
-                }
-                reply
+                let addressed = address_for_http2(&mut request, &self.client.origin);
+                let reply = addressed.map(|()| shared.sender.try_send_request(request));
+                Box::pin(async move { reply?.await.map_err(failed) })
             }
         };
-        Ok(reply?.map(|body| Download::new(body, self.connection)))
+        Sent { reply, connection: Some(self.connection) }
+    }
+}
+
+type Reply = Pin<Box<dyn Future<Output = Result<Response<Incoming>, Failure>> + Send>>;
+
+/// A request on its way. It gives the reply's head; dropping it cancels the request.
+pub struct Sent {
+    reply: Reply,
+    connection: Option<Borrowed>,
+}
+
+impl Sent {
+    /// Keeps further requests off a connection that has let this one down.
+    pub fn distrust(&self) {
+        if let Some(Borrowed::Shared(shared)) = &self.connection {
+            shared.retire();
+        }
+    }
+}
+
+impl Future for Sent {
+    type Output = Result<Response<Download>, Failure>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let reply = ready!(self.reply.as_mut().poll(cx));
+        if reply.as_ref().is_err_and(|failure| failure.kind != FailureKind::Upload) {
+            self.distrust();
+        }
+        Poll::Ready(Ok(reply?.map(|body| Download::new(body, self.connection.take()))))
     }
 }
 
@@ -174,7 +192,7 @@ pub async fn send_once(
     let secured = within_timeout(origin, secure(tcp, origin, &client.tls, &[b"http/1.1"])).await?;
     let connection =
         open_http1(secured.io, &Arc::default()).await.map_err(|error| Failure::from_exchange(&error, true))?;
-    Sending { client: &client, connection }.send(request, &Spellings::default(), std::future::pending()).await
+    Sending { client: &client, connection }.send(request, &Spellings::default()).await
 }
 
 fn address_for_http2(request: &mut Request<Upload>, origin: &Origin) -> Result<(), Failure> {

@@ -11,7 +11,7 @@ mod spelling;
 mod tls;
 
 pub use self::body::{Download, Upload};
-pub use self::client::{Client, Needs, Protocol, send_once};
+pub use self::client::{Client, Needs, Protocol, Sending, Sent, send_once};
 pub use self::connect::{Io, OwnAddress, through_proxy, within_timeout};
 pub use self::failure::{Failure, FailureKind};
 pub use self::fetch::fetch;

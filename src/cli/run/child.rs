@@ -37,6 +37,9 @@ impl Supervisor {
         if let Some(early) = self.0.pending().find(|origin| origin.signal != SIGCHLD) {
             return Ok(Ending::Killed(early.signal));
         }
+        // The allocator turns huge pages off to stay small, which the child would inherit.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::thread::disable_transparent_huge_pages(false);
         match command.spawn() {
             Ok(child) => self.wait(child).map_err(|error| format!("cannot wait for the command: {error}")),
             Err(error) => Ok(Ending::NotStarted(command.get_program().display().to_string(), error)),
