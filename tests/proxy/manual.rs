@@ -1,4 +1,6 @@
-//! The manual says what is so: its configs load and its map of the code holds.
+//! The manual says what is so: its configs load, its links lead somewhere, and its map of the code holds.
+
+use std::path::Path;
 
 use regex_lite::Regex;
 
@@ -22,6 +24,25 @@ fn every_toml_block_loads() {
 fn every_shipped_config_loads() {
     let patterns = ["config/*.toml", "deploy/**/credlane.toml"];
     assert_all_load(patterns.into_iter().flat_map(project_files).collect());
+}
+
+#[test]
+fn relative_links_lead_to_a_file_and_a_heading_that_exist() {
+    let code = Regex::new(r"(?s)```.*?```|`[^`\n]*`").unwrap();
+    let link = Regex::new(r"\]\(([^):#\s]*)(?:#([^)\s]*))?\)").unwrap();
+    let (mut followed, mut broken) = (0, Vec::new());
+    for (path, text) in pages() {
+        let page = Path::new(env!("CARGO_MANIFEST_DIR")).join(&path);
+        for found in link.captures_iter(&code.replace_all(&text, "")) {
+            let target = if found[1].is_empty() { page.clone() } else { page.parent().unwrap().join(&found[1]) };
+            let has = |anchor: &str| anchors(&std::fs::read_to_string(&target).unwrap()).iter().any(|a| a == anchor);
+            if !target.exists() || found.get(2).is_some_and(|anchor| !has(anchor.as_str())) {
+                broken.push(format!("{path}: {}", &found[0]));
+            }
+            followed += 1;
+        }
+    }
+    assert!(followed > 0 && broken.is_empty(), "{broken:#?}");
 }
 
 #[test]
@@ -60,4 +81,12 @@ fn assert_all_load(configs: Vec<(String, String)>) {
     };
     let refusals: Vec<_> = configs.iter().filter_map(refusal).collect();
     assert!(refusals.is_empty(), "{}", refusals.join("\n"));
+}
+
+/// What GitHub makes of a page's headings.
+fn anchors(page: &str) -> Vec<String> {
+    let prose = page.split("```").step_by(2).flat_map(str::lines);
+    let headings = prose.filter(|line| line.starts_with('#')).map(|line| line.trim_start_matches('#').trim());
+    let dropped = |c: char| !c.is_alphanumeric() && !"-_ ".contains(c);
+    headings.map(|heading| heading.to_lowercase().replace(dropped, "").replace(' ', "-")).collect()
 }
