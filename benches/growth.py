@@ -29,17 +29,19 @@ def serve(bed: Bed, config: str, access_log: bool = False, admin: int = 0) -> Pr
 
 
 def start_and_rest(bed: Bed) -> Iterator[Row]:
-    starts, sizes = [], []
+    starts, fresh, used = [], [], []
     for _ in range(9):
         with serve(bed, routes(bed, 1), admin=(admin := free_port())) as proxy:
             while call(admin, "/readyz")[0] != 200:
                 time.sleep(0.001)
             starts.append(time.monotonic() - proxy.started)
+            fresh.append(proxy.mib())
             if call(proxy.port, "/r0/x")[0] != 200:
                 raise RuntimeError("the first request failed")
-            sizes.append(proxy.mib())
+            used.append(proxy.mib())
     yield "ms from start to ready", statistics.median(starts) * 1000, 50
-    yield "MiB idle, after one request over TLS", statistics.median(sizes), 12
+    yield "MiB idle, once ready", statistics.median(fresh), 12
+    yield "MiB idle, after one request over TLS", statistics.median(used), 12
 
 
 @contextlib.contextmanager
