@@ -120,7 +120,9 @@ fn shown(table: &str, key: &str, value: &str) -> bool {
     let whole = !value.starts_with(['"', '\'']) || value.len() > 1 && value.ends_with(['"', '\'']);
     let template = value.contains("{{") && (under("recipes") || under("claims") || under("env"));
     let param_type = under("recipes") && matches!(value.trim_matches('"'), "text" | "secret" | "int" | "duration");
-    let known = HARMLESS.contains(&last) || last == "pass" && under("forward");
+    // People paste the secret itself where a variable's name goes.
+    let pasted = last == "env" && value.contains(char::is_lowercase);
+    let known = HARMLESS.contains(&last) && !pasted || last == "pass" && under("forward");
     let harmless = known && !value.contains(['@', '?', '=']) && !under("headers") && !under("params");
     whole && (template || param_type || harmless || matches!(value.trim(), "true" | "false"))
 }
@@ -176,6 +178,7 @@ mod tests {
             "auth = { type = \"bearer\", tokn = 'hunter2' }",
             "auth = \"hunter2\"",
             "auth.pass = \"hunter2\"",
+            "token = { env = \"hunter2\" }",
             "raw = \"<password>hunter2</password>\"",
             "token = hunter2",
             "token = \"hunter2",

@@ -103,6 +103,11 @@ impl<'a> Resolver<'a> {
         }
         self.variables.borrow_mut().insert(name.to_owned());
         let Some(value) = std::env::var_os(name) else {
+            // Not repeated, in case it is the secret itself.
+            if name.contains(char::is_lowercase) {
+                let help = "`env` takes a variable's name, in its exact letter case, not its value";
+                return item.fail_with("this environment variable is not set", Some(help.into()));
+            }
             let help = format!("set it where credlane runs, as in `export {name}=…`");
             return item.fail_with(format!("the environment variable {name} is not set"), Some(help));
         };

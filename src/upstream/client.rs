@@ -181,7 +181,7 @@ impl Future for Sent {
     }
 }
 
-/// Sends one request over a stream that is already open, and then closes it.
+/// Sends one request over a stream that is already open, and then closes it. Its `Host` becomes the origin's.
 pub async fn send_once(
     tcp: tokio::net::TcpStream,
     origin: &Origin,

@@ -242,3 +242,10 @@ fn serve_refuses_what_check_refuses_in_the_same_words() {
     let served = folder.run(&["serve"]);
     assert_eq!((served.code, served.stderr), (Some(1), refusal(&folder)));
 }
+
+#[test]
+fn a_secret_pasted_as_a_variables_name_is_not_repeated() {
+    let report = report(&format!("{ROUTE}auth = {{ type = 'bearer', token = {{ env = 'sk_correct_horse' }} }}\n"), &[]);
+    assert_contains(&report, "not its value");
+    assert!(!report.contains("correct_horse"), "{report}");
+}

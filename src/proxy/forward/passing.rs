@@ -4,7 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use hyper::body::Body;
@@ -27,6 +26,9 @@ use crate::url::Origin;
 
 /// How long one of a name's addresses is tried while others wait.
 const TURN: Duration = Duration::from_secs(2);
+
+/// For a passed request's upload and its reply's head together, so it is long.
+const REPLY_WAIT: Duration = Duration::from_secs(3600);
 
 pub enum Forwarded {
     Intercept(Tunnel),
@@ -52,14 +54,14 @@ impl Forwarded {
             return Ok(Response::new(Content::Own(None)));
         }
         let hop = inbound.strip_hop_by_hop(&mut head);
-        // The host that was judged is the one that is asked for; and HTTP/2 has no such header to pass on.
-        head.headers.insert(HOST, origin.host_header().clone());
         let target = [head.uri.path(), head.uri.query().map_or("", |_| "?"), head.uri.query().unwrap_or("")].concat();
         let request = Outgoing { method: head.method, origin: &origin, target, headers: head.headers, body: None };
         let stream = (!body.is_end_stream()).then(|| Stream::new(body, report));
         let request = attempt::build(request, stream.as_ref(), &hop, false, head.extensions)?;
         drop(stream);
-        let reply = upstream::send_once(tcp, &origin, request).await?.map(Content::Upstream);
+        let late = |_| Failure::new(FailureKind::Timeout, format!("no reply from the host in {REPLY_WAIT:?}"));
+        let reply = tokio::time::timeout(REPLY_WAIT, upstream::send_once(tcp, &origin, request)).await;
+        let reply = reply.map_err(late)??.map(Content::Upstream);
         if reply.status() == StatusCode::SWITCHING_PROTOCOLS {
             reply::join_upgraded(reply, hop, report)
         } else {
