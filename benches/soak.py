@@ -28,8 +28,8 @@ TOKEN_FAULT = (3.0, 6.0)
 # A token carries its own expiry, so the upstream needs no state. It logs every one that it refuses, since the
 # proxy's replay would hide that from the caller.
 VERIFIER = """export default { verdict: (r) => {
-    const [start, expires] = (r.headersIn.Authorization || '').split('.');
-    if (start === 'Bearer SECRET' && Number(expires) > Date.now()) return 'good';
+    const parts = (r.headersIn.Authorization || '').split('.');
+    if (parts[0] === 'Bearer SECRET' && Number(parts[1]) > Date.now()) return 'good';
     r.error('refused a credential');
     return 'bad';
 } };""".replace("SECRET", SECRET)
