@@ -98,6 +98,8 @@ pub fn masked(text: &str) -> String {
                 if shown(table, key, value) {
                     out.push_str(value);
                 } else {
+                    // Its quotes may be out of step, so what follows is not trusted to belong to this key.
+                    key = if key.is_empty() { key } else { "?" };
                     let quote =
                         |at: usize, byte: u8| matches!(byte, b'"' | b'\'') && (at == 0 || at + 1 == value.len());
                     out.extend(
@@ -178,6 +180,7 @@ mod tests {
             "auth = { type = \"bearer\", tokn = 'hunter2' }",
             "auth = \"hunter2\"",
             "auth.pass = \"hunter2\"",
+            "auth = { type = \"bearer, token = \"a,hunter2,b\" }",
             "token = { env = \"hunter2\" }",
             "raw = \"<password>hunter2</password>\"",
             "token = hunter2",
