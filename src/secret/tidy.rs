@@ -14,9 +14,10 @@ pub(super) fn text(content: Secret, raw: bool) -> Result<Secret, String> {
     let text = Zeroizing::new(text);
     let last = text.trim_end().len();
     let value = &text[..text[last..].find(['\r', '\n']).map_or(text.len(), |end| last + end)];
-    // Text of several lines is PEM or JSON, where spaces mean nothing. In a password they may be meant.
+    // In PEM, even on one line, and in other text of several lines, spaces mean nothing. In a password they may be meant.
+    let is_document = value.trim().contains('\n') || value.trim_start().starts_with("-----BEGIN ");
     let unseen = |c: char| c.is_whitespace() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
-    if last > 0 && !value.trim().contains('\n') && (value.starts_with(unseen) || value.ends_with(unseen)) {
+    if last > 0 && !is_document && (value.starts_with(unseen) || value.ends_with(unseen)) {
         return Err("it starts or ends with a space or an invisible character; \
             remove that, or set `raw = true` to keep every byte"
             .into());
