@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::inbound::Hop;
+use super::redact::Redactor;
 use super::refusal::Refusal;
 use super::rejection;
 use super::reply::Content;
@@ -22,7 +23,7 @@ use crate::needles::Needles;
 use crate::routes::Route;
 use crate::sign::{Attempt, SignError};
 use crate::token::{Keeper, Token};
-use crate::upstream::{Failure, FailureKind, Needs, Sending, Sent, Upload};
+use crate::upstream::{Download, Failure, FailureKind, Needs, Sending, Sent, Upload};
 
 /// How often a request that the upstream did not read is sent again.
 const MAX_RESENDS: u32 = 3;
@@ -38,11 +39,21 @@ pub struct Call<'a> {
     pub idempotent: bool,
 }
 
-/// The upstream's reply, with the secrets that were sent to get it.
 pub struct Answer {
     pub reply: Response<Content>,
-    pub token: Option<Arc<Token>>,
-    pub minted: Needles,
+    pub shown: Shown,
+}
+
+/// The secrets that an attempt showed the upstream, besides the route's own.
+pub struct Shown {
+    token: Option<Arc<Token>>,
+    minted: Needles,
+}
+
+impl Shown {
+    pub fn redactor<'a>(&'a self, route: &'a Route) -> Redactor<'a> {
+        Redactor::new([Some(&route.needles), self.token.as_ref().map(|token| &token.needles), Some(&self.minted)])
+    }
 }
 
 impl Call<'_> {
@@ -73,16 +84,9 @@ impl Call<'_> {
                 continue;
             }
             let was_rejected = token.as_ref().is_some_and(|token| token.is_rejected());
-            let (mut sent, minted) = self.sign_and_send(connection, &draws, token.as_deref())?;
+            let (sent, minted) = self.sign_and_send(connection, &draws, token.as_deref())?;
             *attempts += 1;
-            let sent = tokio::select! {
-                biased;
-                reply = &mut sent => reply,
-                () = self.deadline(now.steady) => {
-                    sent.distrust();
-                    Err(self.late())
-                }
-            };
+            let sent = self.reply_to(sent, now.steady).await;
             draws = draws.next();
 
             let mut reply = match sent {
@@ -94,7 +98,7 @@ impl Call<'_> {
                     continue;
                 }
             };
-            let Some(credential) = credential else { return Ok(Answer { reply, token, minted }) };
+            let Some(credential) = credential else { return Ok(Answer { reply, shown: Shown { token, minted } }) };
             rejection::hint_at_clock(credential, &reply);
             let mut again = credential.signer.challenged(reply.status(), reply.headers());
             let mut successor = None;
@@ -110,7 +114,7 @@ impl Call<'_> {
                 }
             }
             if !again || replayed || !self.can_replay() {
-                return Ok(Answer { reply, token, minted });
+                return Ok(Answer { reply, shown: Shown { token, minted } });
             }
             (token, replayed) = (successor, true);
         }
@@ -163,15 +167,18 @@ impl Call<'_> {
         self.stream.as_ref().is_none_or(Stream::can_replay)
     }
 
-    /// Completes when the route's timeout has passed with neither a reply nor more of the body sent, or when the
+    /// Gives up when the route's timeout has passed with neither a reply nor more of the body sent, or when the
     /// caller has stopped sending that body.
-    async fn deadline(&self, sent: Instant) {
-        let mut end = sent + self.route.timeout;
+    async fn reply_to(&self, mut sent: Sent, at: Instant) -> Result<Response<Download>, Failure> {
+        let (stream, mut end) = (self.stream.as_ref(), at + self.route.timeout);
         loop {
-            tokio::time::sleep_until(self.stream.as_ref().map_or(end, |stream| stream.next_check().min(end))).await;
-            end = self.stream.as_ref().map_or(end, |stream| end.max(stream.progress() + self.route.timeout));
-            if end <= Instant::now() || self.stream.as_ref().is_some_and(|stream| stream.fault().is_some()) {
-                return;
+            if let Some(reply) = sent.reply_by(stream.map_or(end, |stream| stream.next_check().min(end))).await {
+                return reply;
+            }
+            end = stream.map_or(end, |stream| end.max(stream.progress() + self.route.timeout));
+            if end <= Instant::now() || stream.is_some_and(|stream| stream.fault().is_some()) {
+                sent.distrust();
+                return Err(self.late());
             }
         }
     }
@@ -252,7 +259,8 @@ pub async fn probe(route: &Route) -> Option<Result<StatusCode, String>> {
         Err(refusal) => return Some(Err(refusal.detail().to_owned())),
     };
     let status = answer.reply.status();
-    let works = !rejection::judge(credential, &mut answer.reply, answer.token.as_deref()).await && status.is_success();
+    let works =
+        !rejection::judge(credential, &mut answer.reply, answer.shown.token.as_deref()).await && status.is_success();
     Some(if works {
         Ok(status)
     } else {

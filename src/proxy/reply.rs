@@ -18,7 +18,6 @@ use super::attempt::Answer;
 use super::connection::Busy;
 use super::inbound::{Hop, strip};
 use super::locations::Local;
-use super::redact::Redactor;
 use super::refusal::Refusal;
 use super::report::Report;
 use crate::message::BoxError;
@@ -42,8 +41,7 @@ pub struct ReplyBody {
 /// Scrubs the reply, and takes out what belongs to the upstream's connection.
 pub async fn finish(route: &Route, answer: Answer, local: &Local, is_head: bool) -> Result<Response<Content>, Refusal> {
     let (mut head, content) = answer.reply.into_parts();
-    let redactor =
-        Redactor::new([Some(&route.needles), answer.token.as_ref().map(|token| &token.needles), Some(&answer.minted)]);
+    let redactor = answer.shown.redactor(route);
     redactor.scrub_head(&mut head);
     let content = if route.redact_body.unwrap_or(head.status.as_u16() >= 400) {
         let scrubbed = Box::pin(redactor.scrub_body(&mut head, content, is_head)).await;
@@ -88,8 +86,7 @@ pub fn switch_protocols(
     report: &Report,
 ) -> Result<Response<Content>, Refusal> {
     let (mut head, content) = answer.reply.into_parts();
-    Redactor::new([Some(&route.needles), answer.token.as_ref().map(|token| &token.needles), Some(&answer.minted)])
-        .scrub_head(&mut head);
+    answer.shown.redactor(route).scrub_head(&mut head);
     join_upgraded(Response::from_parts(head, content), hop, report)
 }
 

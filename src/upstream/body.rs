@@ -80,7 +80,15 @@ impl Body for Download {
     type Error = BoxError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()?;
+        let Self { body, connection } = &mut *self;
+        let polled = match connection {
+            // Taking a piece asks the connection for the next, though it has read them all.
+            Some(Borrowed::Single(single, _)) if single.sender.is_ready() => {
+                single.driver.unheard(|| Pin::new(body).poll_frame(cx))
+            }
+            _ => Pin::new(body).poll_frame(cx),
+        };
+        let frame = ready!(polled).transpose()?;
         if frame.as_ref().is_none_or(Frame::is_trailers) || self.body.is_end_stream() {
             self.finish();
         }

@@ -5,21 +5,22 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError, Weak};
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::header::{CONTENT_TYPE, HOST};
 use http::uri::Scheme;
-use http::{Request, Response, Uri, Version};
-use hyper::body::Incoming;
+use http::{Request, Uri, Version};
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
 use super::connect::{connect, secure, within_timeout};
+use super::driver::Driver;
 use super::pool::{Borrowed, MAX_AGE, MAX_STREAMS, MAX_WORKERS, Pool, Shared, Single, worker};
+use super::sent::{Reply, Sent};
 use super::spelling::Respelled;
-use super::{Download, Failure, FailureKind, Io, Spellings, Tls, Upload};
+use super::{Failure, FailureKind, Io, Spellings, Tls, Upload};
 use crate::url::Origin;
 
 const MAX_REPLY_HEAD: u32 = 256 << 10;
@@ -139,8 +140,10 @@ impl Sending<'_> {
         let reply: Reply = match &mut self.connection {
             Borrowed::Single(single, _) => {
                 single.next_head.set(spellings);
+                single.driver.lend();
                 let reply = single.sender.try_send_request(request);
-                Box::pin(async move { reply.await.map_err(failed) })
+                // It is polled with no waker, so it must never yield for fairness.
+                Box::pin(unconstrained(async move { reply.await.map_err(failed) }))
             }
             Borrowed::Shared(shared) => {
                 let addressed = address_for_http2(&mut request, &self.client.origin);
@@ -148,36 +151,7 @@ impl Sending<'_> {
                 Box::pin(async move { reply?.await.map_err(failed) })
             }
         };
-        Sent { reply, connection: Some(self.connection) }
-    }
-}
-
-type Reply = Pin<Box<dyn Future<Output = Result<Response<Incoming>, Failure>> + Send>>;
-
-/// A request on its way. It gives the reply's head; dropping it cancels the request.
-pub struct Sent {
-    reply: Reply,
-    connection: Option<Borrowed>,
-}
-
-impl Sent {
-    /// Keeps further requests off a connection that has let this one down.
-    pub fn distrust(&self) {
-        if let Some(Borrowed::Shared(shared)) = &self.connection {
-            shared.retire();
-        }
-    }
-}
-
-impl Future for Sent {
-    type Output = Result<Response<Download>, Failure>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let reply = ready!(self.reply.as_mut().poll(cx));
-        if reply.as_ref().is_err_and(|failure| failure.kind != FailureKind::Upload) {
-            self.distrust();
-        }
-        Poll::Ready(Ok(reply?.map(|body| Download::new(body, self.connection.take()))))
+        Sent::new(reply, self.connection)
     }
 }
 
@@ -186,13 +160,13 @@ pub async fn send_once(
     tcp: tokio::net::TcpStream,
     origin: &Origin,
     mut request: Request<Upload>,
-) -> Result<Response<Download>, Failure> {
+) -> Result<Sent, Failure> {
     request.headers_mut().insert(HOST, origin.host_header().clone());
     let client = Client::shared(origin, &Tls::system(), Protocol::Http1);
     let secured = within_timeout(origin, secure(tcp, origin, &client.tls, &[b"http/1.1"])).await?;
     let connection =
         open_http1(secured.io, &Arc::default()).await.map_err(|error| Failure::from_exchange(&error, true))?;
-    Sending { client: &client, connection }.send(request, &Spellings::default()).await
+    Ok(Sending { client: &client, connection }.send(request, &Spellings::default()))
 }
 
 fn address_for_http2(request: &mut Request<Upload>, origin: &Origin) -> Result<(), Failure> {
@@ -220,8 +194,9 @@ async fn open_http1(io: Box<dyn Io>, pool: &Arc<Pool>) -> hyper::Result<Borrowed
     let (io, next_head) = Respelled::new(io);
     let (sender, connection) = http1().handshake(TokioIo::new(io)).await?;
     let retires = Instant::now() + MAX_AGE;
-    tokio::spawn(drive(connection.with_upgrades(), Arc::downgrade(pool), retires));
-    Ok(Borrowed::Single(Single { sender, next_head, retires }, pool.clone()))
+    let (driver, own_task) = Driver::new(connection.with_upgrades());
+    tokio::spawn(drive(own_task, Arc::downgrade(pool), retires));
+    Ok(Borrowed::Single(Single { sender, driver, next_head, retires }, pool.clone()))
 }
 
 async fn open_http2(io: Box<dyn Io>, pool: &Arc<Pool>, grpc: bool) -> hyper::Result<Borrowed> {

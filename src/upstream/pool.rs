@@ -9,6 +9,7 @@ use hyper::client::conn::{http1, http2};
 use tokio::time::Instant;
 
 use super::Upload;
+use super::driver::Driver;
 use super::spelling::NextHead;
 
 pub const MAX_WORKERS: usize = 64;
@@ -46,6 +47,7 @@ struct Open {
 /// An HTTP/1 connection.
 pub(super) struct Single {
     pub sender: http1::SendRequest<Upload>,
+    pub driver: Driver,
     pub next_head: NextHead,
     pub retires: Instant,
 }

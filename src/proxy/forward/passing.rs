@@ -10,6 +10,7 @@ use hyper::body::Body;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 
 use super::Tunnel;
 use crate::message::Outgoing;
@@ -59,9 +60,9 @@ impl Forwarded {
         let stream = (!body.is_end_stream()).then(|| Stream::new(body, report));
         let request = attempt::build(request, stream.as_ref(), &hop, false, head.extensions)?;
         drop(stream);
-        let late = |_| Failure::new(FailureKind::Timeout, format!("no reply from the host in {REPLY_WAIT:?}"));
-        let reply = tokio::time::timeout(REPLY_WAIT, upstream::send_once(tcp, &origin, request)).await;
-        let reply = reply.map_err(late)??.map(Content::Upstream);
+        let late = || Failure::new(FailureKind::Timeout, format!("no reply from the host in {REPLY_WAIT:?}"));
+        let mut sent = upstream::send_once(tcp, &origin, request).await?;
+        let reply = sent.reply_by(Instant::now() + REPLY_WAIT).await.ok_or_else(late)??.map(Content::Upstream);
         if reply.status() == StatusCode::SWITCHING_PROTOCOLS {
             reply::join_upgraded(reply, hop, report)
         } else {

@@ -1,0 +1,135 @@
+//! Runs an HTTP/1 connection: in the task of the request that is waiting on it, and otherwise in a task of its own.
+//!
+//! A small exchange thus takes two turns of one task, instead of five of two. The connection only ever sees one
+//! waker, which passes the news to whoever runs it at the time, so nothing is lost when it changes hands.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Wake, Waker};
+
+use tokio::time::{Instant, Sleep};
+
+pub(super) struct Driver {
+    work: Arc<Work>,
+    /// Kept from one request to the next, since moving a timer later costs far less than setting one.
+    timer: Pin<Box<Sleep>>,
+}
+
+struct Work {
+    /// `None` once it has ended.
+    connection: Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>,
+    relay: Arc<Relay>,
+    /// Wakes `relay`.
+    waker: Waker,
+}
+
+#[derive(Default)]
+struct Relay(Mutex<Turn>);
+
+#[derive(Default)]
+struct Turn {
+    /// The connection has been woken since it was last polled.
+    due: bool,
+    /// A request runs it.
+    lent: bool,
+    /// `None` while that request is busy with it, and so will look at `due` itself.
+    request: Option<Waker>,
+    own_task: Option<Waker>,
+}
+
+impl Driver {
+    /// The future is the connection's own task, and ends when the connection does.
+    pub fn new(connection: impl Future + Send + 'static) -> (Self, impl Future<Output = ()> + Send) {
+        let relay = Arc::new(Relay(Mutex::new(Turn { due: true, ..Turn::default() })));
+        let connection: Pin<Box<dyn Future<Output = ()> + Send>> = Box::pin(async { _ = connection.await });
+        let work = Arc::new(Work { connection: Mutex::new(Some(connection)), waker: relay.clone().into(), relay });
+        let driver = Self { work: work.clone(), timer: Box::pin(tokio::time::sleep(super::pool::MAX_AGE)) };
+        let own_task = poll_fn(move |cx| {
+            let mut turn = lock(&work.relay.0);
+            turn.own_task = Some(cx.waker().clone());
+            if turn.lent {
+                return Poll::Pending;
+            }
+            turn.due = false;
+            drop(turn);
+            work.poll()
+        });
+        (driver, own_task)
+    }
+
+    /// From now until [`Driver::release`], the connection runs only when [`Driver::run`] is called.
+    pub fn lend(&self) {
+        lock(&self.work.relay.0).lent = true;
+    }
+
+    /// Does what the connection has to do. `cx` is woken when there is more, or at `deadline`; this is ready then.
+    pub fn run(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
+        let Work { relay, waker, .. } = &*self.work;
+        let mut turn = lock(&relay.0);
+        let (due, earlier) = (std::mem::take(&mut turn.due), turn.request.take());
+        drop(turn);
+        let ended = due && self.work.poll().is_ready();
+        if self.timer.deadline() != deadline {
+            self.timer.as_mut().reset(deadline);
+        }
+        let late = self.timer.as_mut().poll(&mut Context::from_waker(waker));
+
+        let mut turn = lock(&relay.0);
+        if turn.due {
+            cx.waker().wake_by_ref();
+        }
+        // Its own task must learn of the end, to clear it out of the pool.
+        turn.due |= ended;
+        turn.request =
+            Some(earlier.filter(|earlier| earlier.will_wake(cx.waker())).unwrap_or_else(|| cx.waker().clone()));
+        late
+    }
+
+    /// Hands the connection back to its own task.
+    pub fn release(&self) {
+        let mut turn = lock(&self.work.relay.0);
+        (turn.lent, turn.request) = (false, None);
+        turn.own_task.iter().filter(|_| turn.due).for_each(Waker::wake_by_ref);
+    }
+
+    /// Does something that wakes the connection to no purpose. Its socket is watched by this thread, so no news from
+    /// there can come meanwhile.
+    pub fn unheard<T>(&self, action: impl FnOnce() -> T) -> T {
+        let mut turn = lock(&self.work.relay.0);
+        let before = (turn.due, std::mem::replace(&mut turn.lent, true));
+        drop(turn);
+        let result = action();
+        let turn = &mut *lock(&self.work.relay.0);
+        (turn.due, turn.lent) = before;
+        result
+    }
+}
+
+impl Work {
+    fn poll(&self) -> Poll<()> {
+        let mut connection = lock(&self.connection);
+        let cx = &mut Context::from_waker(&self.waker);
+        if connection.as_mut().is_some_and(|connection| connection.as_mut().poll(cx).is_pending()) {
+            return Poll::Pending;
+        }
+        *connection = None;
+        Poll::Ready(())
+    }
+}
+
+impl Wake for Relay {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let mut turn = lock(&self.0);
+        turn.due = true;
+        if turn.lent { &turn.request } else { &turn.own_task }.iter().for_each(Waker::wake_by_ref);
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
