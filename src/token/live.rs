@@ -1,6 +1,7 @@
 //! A token that requests can use.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -8,6 +9,10 @@ use super::record::Stored;
 use crate::clock::Moment;
 use crate::kept::Kept;
 use crate::needles::Needles;
+
+/// The end of a token's life in which it is not sent: this share of it, up to this long. A renewal is due earlier.
+const MARGIN_SHARE: f64 = 0.2;
+const MAX_MARGIN: Duration = Duration::from_secs(5);
 
 pub struct Token {
     pub values: Kept,
@@ -24,8 +29,7 @@ pub struct Token {
 
 impl Token {
     pub(super) fn new(stored: &Stored, refresh: Option<&Stored>, now: Moment) -> Self {
-        // A twentieth of its life, and a second at most.
-        let margin = stored.lifetime().map_or(0.0, |life| (1.0 / life.as_secs_f64()).min(0.05));
+        let margin = stored.lifetime().map_or(0.0, |life| MAX_MARGIN.div_duration_f64(life).min(MARGIN_SHARE));
         Self {
             values: stored.values.clone(),
             needles: Needles::new(std::iter::once(stored).chain(refresh).flat_map(|stored| stored.values.secrets())),

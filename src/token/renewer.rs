@@ -114,8 +114,9 @@ impl Renewer {
             self.given_up.extend(replaced);
         }
 
-        // Anywhere in a fifth of the lifetime, so that credentials which started together drift apart.
-        let share = 0.55 + 0.2 * fastrand::f64();
+        // At random, so that credentials which started together drift apart, and early enough for the call to end
+        // before a short-lived token's margin begins.
+        let share = 0.55 + 0.1 * fastrand::f64();
         let refresh = refresh.filter(|refresh| traits.attended && !refresh.expired(now));
         let renew_at = self.record.tokens.iter().chain(refresh).filter_map(|stored| stored.moment(share, now));
         let renew_at = renew_at.min_by_key(|moment| moment.steady);

@@ -5,7 +5,7 @@ mod world;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use self::world::{LIFETIME, PATIENCE, World};
 use super::{Failure, Keeper};
@@ -127,6 +127,38 @@ async fn a_fleet_whose_store_fails_and_forgets_sends_no_expired_token_and_reuses
     }
     let issued = world.state().issued;
     assert!((200..480).contains(&issued), "{issued} tokens is not about one for each lifetime");
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_an_outage_a_token_serves_until_its_margin_counted_from_when_it_was_asked_for() {
+    let instant = Duration::from_millis(10);
+    for (lifetime, margin) in [(2 * SECOND, 2 * SECOND / 5), (20 * SECOND, 4 * SECOND), (HOUR, 5 * SECOND)] {
+        let (world, asked) = (World::new(), Instant::now());
+        world.state().lifetime = Some(lifetime);
+        world.state().delay = lifetime / 4;
+        let mut keepers = world.start_fleet(1);
+        sleep(lifetime / 2).await;
+        world.state().failure = Some(unreachable);
+        // This one takes the token from the store.
+        keepers.extend(world.start_fleet(1));
+        sleep_until(asked + lifetime - margin - instant).await;
+        assert!(keepers.iter().all(|keeper| keeper.has_token()), "{lifetime:?}");
+        sleep(2 * instant).await;
+        assert!(!keepers.iter().any(|keeper| keeper.has_token()), "{lifetime:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fleet_renews_two_second_tokens_before_their_margin() {
+    let world = World::new();
+    world.state().lifetime = Some(2 * SECOND);
+    world.state().delay = SECOND / 10;
+    let keepers = world.start_fleet(3);
+    sleep(SECOND).await;
+    for _ in 0..6000 {
+        assert!(keepers.iter().all(|keeper| keeper.has_token()));
+        sleep(SECOND / 50).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -33,6 +33,8 @@ pub struct State {
     pub failure: Option<fn() -> Failure>,
     /// How long a reply takes, after the rotation.
     pub delay: Duration,
+    /// In place of [`LIFETIME`].
+    pub lifetime: Option<Duration>,
     expiries: HashMap<u64, Instant>,
     /// Time that passed for the server while the machine slept.
     slept: Duration,
@@ -128,7 +130,7 @@ impl Login for Process {
     }
 
     async fn refresh(&self, with: &Kept) -> Result<Grant, Failure> {
-        let (number, delay) = {
+        let (number, delay, lifetime) = {
             let state = &mut *self.world.state();
             state.calls += 1;
             if let Some(failure) = state.failure {
@@ -139,12 +141,13 @@ impl Login for Process {
                 return Err(Failure::new(Cause::Refused, "invalid_grant"));
             }
             state.issued += 1;
-            state.expiries.insert(state.issued, Instant::now() + state.slept + LIFETIME);
-            (state.issued, state.delay)
+            let lifetime = state.lifetime.unwrap_or(LIFETIME);
+            state.expiries.insert(state.issued, Instant::now() + state.slept + lifetime);
+            (state.issued, state.delay, lifetime)
         };
         sleep(delay).await;
         let issued = |lifetime| Issued { values: numbered(number), lifetime, uses: None };
-        Ok(Grant { tokens: vec![issued(Some(LIFETIME))], refresh: Some(issued(None)) })
+        Ok(Grant { tokens: vec![issued(Some(lifetime))], refresh: Some(issued(None)) })
     }
 }
 
