@@ -202,7 +202,8 @@ impl Expr {
         for piece in operands.iter().flat_map(Expr::pieces) {
             // Secret pieces stay apart, so that each is masked alone; a param's do too, so that it can be blamed.
             let plain = |piece: &Expr| {
-                piece.value().filter(|_| piece.facts.param.is_none()).map(|value| value.bytes().into_owned())
+                let apart = piece.is_secret() || piece.facts.param.is_some();
+                piece.value().filter(|_| !apart).map(|value| value.bytes().into_owned())
             };
             match (pieces.last().and_then(plain), plain(piece)) {
                 (Some(left), Some(right)) if left.len() < 4096 => {

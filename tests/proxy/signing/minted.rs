@@ -22,6 +22,22 @@ fn one_that_prepare_places_is_scrubbed_from_the_reply() {
 }
 
 #[test]
+fn a_jwt_that_never_changes_is_scrubbed_from_the_reply_and_masked_by_explain() {
+    let upstream = Upstream::start(|request| Reply::ok().header("x-echo", &request.bearer()));
+    let recipe = r#"
+        headers.Authorization = "Bearer {{ pass }}"
+        jwt.pass = { algorithm = "HS256", key = "{{ key }}", claims.role = "service" }
+    "#;
+    let proxy = super::serve(&upstream, "", recipe, "");
+    let echo = proxy.get("/v/x").header("x-echo");
+    let jwt = upstream.last().bearer();
+    assert_eq!(echo, "*".repeat(jwt.len()));
+    let shown = proxy.folder.run(&["explain", "/v/x"]).stdout;
+    assert_contains(&shown, "pass.claims.role");
+    assert_lacks(&shown, &jwt);
+}
+
+#[test]
 fn explain_shows_a_jwts_claims_and_masks_the_secret_ones() {
     let upstream = Upstream::ok();
     let shown =
