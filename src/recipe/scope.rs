@@ -191,7 +191,6 @@ impl<'a> Scope<'a> {
 impl Names for Scope<'_> {
     fn look_up(&mut self, name: &str, depth: usize) -> Option<Result<Expr, String>> {
         self.reads_upstream |= name == "upstream";
-        let name = name.strip_prefix("jwt.").unwrap_or(name);
         let index = self.names.iter().position(|(known, _)| known == name)?;
         let compiled = match self.names[index].1.clone() {
             Binding::Given(expr) | Binding::Compiled(expr) => return Some(Ok(expr)),

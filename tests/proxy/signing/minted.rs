@@ -6,7 +6,7 @@ const RECIPE: &str = r#"
     [recipes.own]
     params.key = "secret"
     prepare.headers.X-Pass = "{{ hex(hmac_sha256(key, nonce)) }}"
-    headers.Authorization = "Bearer {{ jwt.call }}"
+    headers.Authorization = "Bearer {{ call }}"
     jwt.call = { algorithm = "HS256", key = "{{ key }}", claims = { at = "{{ now.unix }}", pin = "{{ md5_of_key }}" } }
     let.md5_of_key = "{{ hex(md5(key)) }}"
 "#;
