@@ -4,6 +4,7 @@ use std::io::{ErrorKind, Read};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -12,36 +13,73 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_OUTPUT: usize = 1 << 20;
 const POLL: Duration = Duration::from_millis(5);
 
-/// Runs a program in `dir`, with no shell and no input, and returns its standard output.
-pub fn run(argv: &[String], dir: &Path) -> Result<Vec<u8>, String> {
-    run_within(argv, dir, TIMEOUT)
+/// The programs that are running. Each leads a process group of its own, which no signal to credlane reaches.
+#[derive(Default)]
+pub struct Commands(Mutex<Running>);
+
+#[derive(Default)]
+struct Running {
+    groups: Vec<Pid>,
+    stopped: bool,
 }
 
-fn run_within(argv: &[String], dir: &Path, timeout: Duration) -> Result<Vec<u8>, String> {
-    let (program, arguments) = argv.split_first().ok_or("the command is empty")?;
-    let name = program.escape_debug();
-    let mut child = start(program, arguments, dir).map_err(|error| {
-        let hint =
-            if program.contains(' ') { "; there is no shell, so make each argument an item of the list" } else { "" };
-        // What follows a space was meant as arguments.
-        format!("cannot run `{}`: {error}{hint}", program.split(' ').next().unwrap_or_default().escape_debug())
-    })?;
-    let output = output_of(&mut child, timeout);
-    if matches!(child.try_wait(), Ok(None)) {
-        // These fail only if it has just ended by itself.
-        let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
-        let _ = child.kill();
-        let _ = child.wait();
+impl Commands {
+    /// Runs a program in `dir`, with no shell and no input, and returns its standard output.
+    pub fn run(&self, argv: &[String], dir: &Path) -> Result<Vec<u8>, String> {
+        self.run_within(argv, dir, TIMEOUT)
     }
-    output.map_err(|cause| format!("`{name}` {cause}"))
-}
 
-fn start(program: &str, arguments: &[String], dir: &Path) -> std::io::Result<Child> {
-    let dir = std::path::absolute(dir.join("."))?;
-    let mut command = if program.contains('/') { Command::new(dir.join(program)) } else { Command::new(program) };
-    // A group of its own, so that a timeout also ends whatever a script has started.
-    command.args(arguments).current_dir(dir).process_group(0);
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()
+    /// Kills those that are running, and starts no more.
+    pub fn stop(&self) {
+        let mut running = self.lock();
+        running.stopped = true;
+        running.groups.drain(..).for_each(|group| _ = kill_process_group(group, Signal::KILL));
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.lock().stopped
+    }
+
+    fn run_within(&self, argv: &[String], dir: &Path, timeout: Duration) -> Result<Vec<u8>, String> {
+        let (program, arguments) = argv.split_first().ok_or("the command is empty")?;
+        let name = program.escape_debug();
+        let mut child = self.start(program, arguments, dir).map_err(|error| {
+            let hint = if program.contains(' ') {
+                "; there is no shell, so make each argument an item of the list"
+            } else {
+                ""
+            };
+            // What follows a space was meant as arguments.
+            format!("cannot run `{}`: {error}{hint}", program.split(' ').next().unwrap_or_default().escape_debug())
+        })?;
+        let output = output_of(&mut child, timeout);
+        let group = Pid::from_child(&child);
+        if matches!(child.try_wait(), Ok(None)) {
+            // These fail only if it has just ended by itself.
+            let _ = kill_process_group(group, Signal::KILL);
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+        self.lock().groups.retain(|other| *other != group);
+        output.map_err(|cause| format!("`{name}` {cause}"))
+    }
+
+    fn start(&self, program: &str, arguments: &[String], dir: &Path) -> std::io::Result<Child> {
+        let dir = std::path::absolute(dir.join("."))?;
+        let mut command = if program.contains('/') { Command::new(dir.join(program)) } else { Command::new(program) };
+        // A group of its own, so that a timeout also ends whatever a script has started.
+        command.args(arguments).current_dir(dir).process_group(0);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+        let mut running = self.lock();
+        if running.stopped {
+            return Err(std::io::Error::other("credlane is stopping"));
+        }
+        command.spawn().inspect(|child| running.groups.push(Pid::from_child(child)))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Running> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// Reads until the program ends, not until the pipe closes: an agent that it leaves running may keep that open.
@@ -74,6 +112,10 @@ mod tests {
 
     fn argv(words: &[&str]) -> Vec<String> {
         words.iter().map(|word| (*word).to_owned()).collect()
+    }
+
+    fn run(argv: &[String], dir: &Path) -> Result<Vec<u8>, String> {
+        Commands::default().run(argv, dir)
     }
 
     fn script(text: &str) -> Result<Vec<u8>, String> {
@@ -115,6 +157,16 @@ mod tests {
     }
 
     #[test]
+    fn nothing_is_started_after_a_stop() {
+        let commands = Commands::default();
+        commands.stop();
+        assert_eq!(
+            commands.run(&argv(&["true"]), Path::new("")).unwrap_err(),
+            "cannot run `true`: credlane is stopping"
+        );
+    }
+
+    #[test]
     fn a_timeout_kills_the_program_and_its_children() {
         let dir = tempfile::tempdir().unwrap();
         let fifo = dir.path().join("fifo");
@@ -122,7 +174,8 @@ mod tests {
         // The read ends only when the grandchild, which holds the other end, is dead.
         let (done, closed) = std::sync::mpsc::channel();
         std::thread::spawn(move || done.send(std::fs::read(fifo).is_ok()));
-        let error = run_within(&argv(&["sh", "-c", "sleep 120 >fifo & wait"]), dir.path(), Duration::from_secs(3));
+        let hangs = argv(&["sh", "-c", "sleep 120 >fifo & wait"]);
+        let error = Commands::default().run_within(&hangs, dir.path(), Duration::from_secs(3));
         assert!(error.unwrap_err().contains("did not finish in 3s"));
         assert_eq!(closed.recv_timeout(Duration::from_secs(30)), Ok(true));
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::command::Commands;
 use super::vault::Vault;
 use crate::sensitive::Secret;
 
@@ -20,6 +21,7 @@ pub struct Remote {
     sources: Mutex<HashMap<String, Source>>,
     /// Kept while its settings stay the same, along with its login.
     pub(super) vault: Mutex<Option<([u8; 32], Arc<Vault>)>>,
+    pub(super) commands: Arc<Commands>,
     changes: AtomicU64,
     refreshing: AtomicBool,
 }
@@ -54,6 +56,11 @@ impl Remote {
     /// Forgets the sources that a load, now in use, did not want.
     pub fn keep_wanted(&self) {
         self.lock().retain(|_, source| source.wanted);
+    }
+
+    /// Kills the commands that are running, which would outlive the process.
+    pub fn stop(&self) {
+        self.commands.stop();
     }
 
     /// Asks again, on a thread of its own, the sources whose time has come.
@@ -107,7 +114,7 @@ impl Remote {
                     (source.values, source.error) = (Some(values), None);
                 }
                 Err(error) => {
-                    if source.error.as_ref() != Some(&error) {
+                    if source.error.as_ref() != Some(&error) && !self.commands.is_stopped() {
                         tracing::warn!(source = source.label, error, "a source failed; its last value stays in use");
                     }
                     source.error = Some(error);

@@ -10,7 +10,7 @@ use rustls::pki_types::CertificateDer;
 
 use super::remote::Values;
 use super::vault::Vault;
-use super::{Remote, Setting, command, tidy};
+use super::{Remote, Setting, tidy};
 use crate::config::{Fields, Files, Item, keys};
 use crate::sensitive::Secret;
 use crate::upstream;
@@ -125,8 +125,9 @@ impl<'a> Resolver<'a> {
         };
         let dir = Path::new(".").join(item.dir());
         let key = format!("command {words:?} {dir:?} {raw}");
+        let commands = self.remote.commands.clone();
         let run = move || {
-            let output = tidy::text(Secret::new(command::run(&words, &dir)?), raw).and_then(not_empty)?;
+            let output = tidy::text(Secret::new(commands.run(&words, &dir)?), raw).and_then(not_empty)?;
             Ok(Values::from([(String::new(), output)]))
         };
         let values = self.remote.get(key, label.clone(), refresh, Arc::new(run));

@@ -98,6 +98,7 @@ impl Drop for Proxy {
     fn drop(&mut self) {
         self.control.stopping.store(true, Relaxed);
         self.control.close_listeners();
+        self.control.remote.stop();
         self.control.stop_logins();
         // Requests that are cut off here are recorded as they end, so flushing comes last.
         self.threads.clear();

@@ -60,6 +60,22 @@ fn a_command_starts_in_the_folder_of_the_file_that_names_it() {
 }
 
 #[test]
+fn a_command_that_is_running_at_the_exit_is_killed_with_its_children() {
+    let upstream = Upstream::ok();
+    let auth = "type = 'bearer', token = { command = ['sh', 'print'], refresh = '1s' }";
+    let mut proxy = Proxy::with(&route("api", &upstream.url, auth)).file("print", "echo the-value").start();
+    proxy.folder.write("print", "mkfifo fifo; sleep 300 >fifo & wait");
+    let fifo = proxy.folder.path("fifo");
+    wait_for("the command to run again", || fifo.exists());
+    // This opens once `sleep` holds the other end, and its end comes when `sleep` is dead.
+    let fifo = std::fs::File::open(fifo).unwrap();
+    let reader = std::thread::spawn(|| std::io::read_to_string(fifo));
+    assert_eq!(proxy.stop(), Some(0));
+    wait_for("the command's child to die", || reader.is_finished());
+    assert_lacks(&proxy.log(), "a source failed");
+}
+
+#[test]
 fn a_source_that_hangs_holds_up_neither_requests_nor_a_reload_nor_the_exit() {
     let (upstream, vault) = (Upstream::ok(), Upstream::start(|_| secret(json!({ "key": "first-value" }))));
     let config =
