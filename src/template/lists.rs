@@ -20,20 +20,18 @@ pub struct ParamStyle {
     escape: bool,
     lower: bool,
     merge: bool,
-    bare: bool,
 }
 
 impl ParamStyle {
     /// From the call's arguments after the first.
     pub fn new(words: &[String]) -> Result<Self, String> {
-        const OPTIONS: [&str; 6] = ["json", "filled", "escape", "lower", "merge", "bare"];
+        const OPTIONS: [&str; 5] = ["json", "filled", "escape", "lower", "merge"];
         let [between, separator, options @ ..] = words else { return Err("two separators are needed".into()) };
         if options.iter().any(|option| !OPTIONS.contains(&option.as_str())) {
             return Err(format!("the options of `sorted_params` are '{}'", OPTIONS.join("', '")));
         }
-        let [json, filled, escape, lower, merge, bare] =
-            OPTIONS.map(|name| options.iter().any(|option| option == name));
-        Ok(Self { between: between.clone(), separator: separator.clone(), json, filled, escape, lower, merge, bare })
+        let [json, filled, escape, lower, merge] = OPTIONS.map(|name| options.iter().any(|option| option == name));
+        Ok(Self { between: between.clone(), separator: separator.clone(), json, filled, escape, lower, merge })
     }
 
     pub fn write(&self, list: &[u8]) -> Result<Vec<u8>, String> {
@@ -52,9 +50,7 @@ impl ParamStyle {
             }
             merged
         });
-        let item = |(name, value): Pair| {
-            if self.bare && value.is_empty() { name } else { [&name, self.between.as_bytes(), &value].concat() }
-        };
+        let item = |(name, value): Pair| [&name, self.between.as_bytes(), &value].concat();
         Ok(pairs.into_iter().map(item).collect::<Vec<_>>().join(self.separator.as_bytes()))
     }
 }

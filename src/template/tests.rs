@@ -162,7 +162,7 @@ fn find_gives_the_first_group_or_nothing() {
 fn parameters_are_sorted_in_the_style_asked_for() {
     let cases = [
         ("sorted_params(request.body, '=', '&')", "A=/&a=1&a=2&b=x y&c="),
-        ("sorted_params(request.body, '=', '&', 'escape', 'bare')", "A=%2F&a=1&a=2&b=x%20y&c"),
+        ("sorted_params(request.body, '=', '&', 'escape')", "A=%2F&a=1&a=2&b=x%20y&c="),
         ("sorted_params(request.body, ':', ';', 'lower', 'merge', 'filled')", "a:/,1,2;b:x y"),
     ];
     assert_values(b"c=&b=x+y&a=2&A=%2f&a=1", &cases);
