@@ -14,6 +14,7 @@ use crate::telemetry::Cause;
 
 /// How long another process's renewal is waited for.
 const MAX_LEASE_WAIT: Duration = Duration::from_secs(60);
+const WAITED_TOO_LONG: &str = "another process has been renewing this token for a minute";
 
 impl Renewer {
     /// Adopts what other processes have stored, and stores what they lack.
@@ -60,9 +61,7 @@ impl Renewer {
                 return Ok(None);
             }
             if Instant::now() > give_up {
-                return Err(StoreError::Unavailable(
-                    "another process has been renewing this token for a minute".into(),
-                ));
+                return Err(StoreError(WAITED_TOO_LONG.into()));
             }
             sleep(Duration::from_millis(fastrand::u64(50..150))).await;
         }
@@ -189,6 +188,6 @@ impl Plan {
             }
             sleep(Duration::from_millis(100)).await;
         }
-        Err("another process has been renewing this token for a minute".into())
+        Err(WAITED_TOO_LONG.into())
     }
 }

@@ -229,7 +229,7 @@ mod tests {
         save(&sealing, &sealing.read::<String>(ID).await.unwrap().unwrap()).await;
         let record = file(folder.path(), "json");
         assert!(!fs::read_to_string(&record).unwrap().contains("hunter2"));
-        let Err(StoreError::Unreadable(text)) = clear.read::<String>(ID).await else { panic!("it opened") };
+        let Err(StoreError(text)) = clear.read::<String>(ID).await else { panic!("it opened") };
         assert!(text.contains(record.to_str().unwrap()) && text.contains("`state.key` is not set"), "{text}");
     }
 
@@ -238,15 +238,17 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let store = Store::dir(folder.path().into(), None);
         save(&store, "hunter2").await;
-        assert!(matches!(store.read::<u64>(ID).await, Err(StoreError::Unreadable(text)) if !text.contains("hunter2")));
+        assert!(
+            matches!(store.read::<u64>(ID).await, Err(StoreError(text)) if text.contains("damaged") && !text.contains("hunter2"))
+        );
         File::create(file(folder.path(), "json")).unwrap().set_len(1 << 36).unwrap();
-        assert!(matches!(store.read::<u64>(ID).await, Err(StoreError::Unreadable(text)) if text.contains("damaged")));
+        assert!(matches!(store.read::<u64>(ID).await, Err(StoreError(text)) if text.contains("damaged")));
     }
 
     #[tokio::test]
-    async fn a_folder_that_cannot_be_made_is_unavailable() {
+    async fn a_folder_that_cannot_be_made_is_named() {
         let blocker = tempfile::NamedTempFile::new().unwrap();
         let store = Store::dir(blocker.path().join("state"), None);
-        assert!(matches!(store.lease(ID).await, Err(StoreError::Unavailable(text)) if text.contains("/state/")));
+        assert!(matches!(store.lease(ID).await, Err(StoreError(text)) if text.contains("/state/")));
     }
 }

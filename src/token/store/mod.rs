@@ -36,12 +36,7 @@ pub struct Leased {
 
 /// The text names the record's place and the cause, and never its content.
 #[derive(Debug, PartialEq)]
-pub enum StoreError {
-    /// May pass by itself.
-    Unavailable(String),
-    /// The record is there, and needs an operator. It must not be overwritten.
-    Unreadable(String),
-}
+pub struct StoreError(pub String);
 
 /// A place that holds opaque records by id, and lets one process at a time change each.
 #[async_trait]
@@ -91,7 +86,7 @@ impl Store {
         record
             .map(|record| self.envelope.open(id, &record))
             .transpose()
-            .map_err(|flaw| StoreError::Unreadable(format!("the stored token at {} {flaw}", self.backend.describe(id))))
+            .map_err(|flaw| StoreError(format!("the stored token at {} {flaw}", self.backend.describe(id))))
     }
 
     /// `None` means that another holder has the lease now.
@@ -101,7 +96,7 @@ impl Store {
     }
 
     fn unavailable(&self, verb: &str, id: &str, cause: &str) -> StoreError {
-        StoreError::Unavailable(format!("cannot {verb} the stored token at {}: {cause}", self.backend.describe(id)))
+        StoreError(format!("cannot {verb} the stored token at {}: {cause}", self.backend.describe(id)))
     }
 }
 
@@ -119,7 +114,6 @@ impl Leased {
 
 impl fmt::Display for StoreError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self::Unavailable(text) | Self::Unreadable(text)) = self;
-        out.write_str(text)
+        out.write_str(&self.0)
     }
 }
