@@ -24,10 +24,6 @@ impl Kept {
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &Secret)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value))
-    }
-
     pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
         self.0.iter().map(|(_, value)| value)
     }
@@ -36,7 +32,7 @@ impl Kept {
 /// Stored as a map of percent-encoded values, since a value may be any bytes.
 impl Serialize for Kept {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        out.collect_map(self.iter().map(|(name, value)| (name, crate::escape::encode(value.expose()))))
+        out.collect_map(self.0.iter().map(|(name, value)| (name, crate::escape::encode(value.expose()))))
     }
 }
 

@@ -38,9 +38,7 @@ macro_rules! hashes {
             }
 
             pub fn of(self, message: &[u8]) -> Vec<u8> {
-                let mut hasher = self.start();
-                hasher.update(message);
-                hasher.finish()
+                self.start().finish_with(&[message])
             }
         }
 
@@ -56,9 +54,7 @@ macro_rules! hashes {
             }
 
             pub fn of(&self, message: &[u8]) -> Vec<u8> {
-                let mut hasher = self.start();
-                hasher.update(message);
-                hasher.finish()
+                self.start().finish_with(&[message])
             }
         }
 
@@ -67,6 +63,11 @@ macro_rules! hashes {
                 match &mut self.0 {
                     $(State::$plain(state) => state.update(piece), State::$keyed(state) => state.update(piece),)*
                 }
+            }
+
+            pub fn finish_with(mut self, pieces: &[impl AsRef<[u8]>]) -> Vec<u8> {
+                pieces.iter().for_each(|piece| self.update(piece.as_ref()));
+                self.finish()
             }
 
             pub fn finish(self) -> Vec<u8> {

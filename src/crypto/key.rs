@@ -43,7 +43,7 @@ impl Algorithm {
         self.name
     }
 
-    pub fn is_hmac(self) -> bool {
+    fn is_hmac(self) -> bool {
         self.jws.family() == AlgorithmFamily::Hmac
     }
 

@@ -9,7 +9,7 @@ mod step;
 pub use self::params::{Param, params_of};
 pub use self::placing::Placing;
 pub use self::scope::Scope;
-pub use self::step::{Lifetime, Step, StepBody};
+pub use self::step::{Lifetime, Step, StepBody, parse_method};
 use crate::config::{Fields, Rate, keys};
 use crate::template::{Expr, Reads};
 

@@ -100,10 +100,7 @@ impl<'a> Scope<'a> {
 
     /// A JWT's header or claims.
     pub fn json_object(&mut self, item: Option<Item<'_>>, unavailable: Reads) -> Json {
-        let entries = item.map(Item::entries).unwrap_or_default();
-        Json::Object(
-            entries.into_iter().map(|entry| (entry.name().to_owned(), self.json(entry, unavailable))).collect(),
-        )
+        Self::object_with(item.map(Item::entries).unwrap_or_default(), &mut |text| self.template(text, unavailable))
     }
 
     /// Every `let` and JWT, compiled. A JWT is secret as a whole, so its fields come before it.
@@ -152,22 +149,20 @@ impl<'a> Scope<'a> {
             Written::List(_) => {
                 Json::List(item.list().into_iter().map(|item| Self::json_with(item, compile)).collect())
             }
-            Written::Table(_) => {
-                let field = |entry: Item<'_>| (entry.name().to_owned(), Self::json_with(entry, compile));
-                Json::Object(item.entries().into_iter().map(field).collect())
-            }
+            Written::Table(_) => Self::object_with(item.entries(), compile),
             _ => Json::Template(compile(item).unwrap_or_else(Expr::unknown)),
         }
     }
 
+    fn object_with(entries: Vec<Item<'_>>, compile: &mut dyn FnMut(Item<'_>) -> Option<Expr>) -> Json {
+        let field = |entry: Item<'_>| (entry.name().to_owned(), Self::json_with(entry, compile));
+        Json::Object(entries.into_iter().map(field).collect())
+    }
+
     fn jwt(&mut self, item: Item<'_>, depth: usize) -> Option<Expr> {
         let fields = item.fields(keys::JWT);
-        let [header, claims] = ["header", "claims"].map(|name| {
-            let field = |entry: Item<'_>| {
-                (entry.name().to_owned(), Self::json_with(entry, &mut |text| self.compile(text, depth + 1)))
-            };
-            Json::Object(fields.entries(name).into_iter().map(field).collect())
-        });
+        let [header, claims] = ["header", "claims"]
+            .map(|name| Self::object_with(fields.entries(name), &mut |text| self.compile(text, depth + 1)));
         let [algorithm, key] = ["algorithm", "key"].map(|name| {
             let item = fields.get(name)?;
             let expr = self.compile(item, depth + 1).filter(|expr| !expr.is_unknown())?;

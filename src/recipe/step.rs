@@ -40,9 +40,7 @@ const BEFORE: Reads = Reads::REQUEST.and(Reads::REPLY);
 impl Step {
     pub(super) fn compile(item: Item<'_>, scope: &mut Scope<'_>) -> Option<Self> {
         let fields = item.fields(keys::STEP);
-        let method = fields.get("method").map_or(Some(Method::POST), |method| {
-            method.parse(|name| name.to_ascii_uppercase().parse().map_err(|_| "this is not an HTTP method".into()))
-        });
+        let method = fields.get("method").map_or(Some(Method::POST), |method| method.parse(parse_method));
         let url = fields.get("url").and_then(|item| {
             let url = scope.template(item, BEFORE)?;
             match url.value().map(|known| Url::parse(&String::from_utf8_lossy(&known.bytes()))) {
@@ -75,6 +73,11 @@ impl Step {
             refresh_expires,
         })
     }
+}
+
+/// A step's or an example's `method`, in any letter case.
+pub fn parse_method(name: &str) -> Result<Method, String> {
+    name.to_ascii_uppercase().parse().map_err(|_| "this is not an HTTP method".into())
 }
 
 fn body(fields: Fields<'_>, scope: &mut Scope<'_>) -> StepBody {

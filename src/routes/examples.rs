@@ -10,7 +10,7 @@ use crate::config::{Fields, Item, keys};
 use crate::draws::Draws;
 use crate::kept::Kept;
 use crate::message::Outgoing;
-use crate::recipe::{Recipe, Scope, params_of};
+use crate::recipe::{Recipe, Scope, params_of, parse_method};
 use crate::secret::Setting;
 use crate::sensitive::Secret;
 use crate::sign::recipe::RecipeSigner;
@@ -87,7 +87,6 @@ fn run(example: Item<'_>, recipe: Fields<'_>, shared: &Shared) -> Option<()> {
 }
 
 fn request<'a>(fields: Fields<'_>, upstream: &'a Url) -> Option<Outgoing<'a>> {
-    let parse_method = |name: &str| name.parse().map_err(|_| "this is not an HTTP method".into());
     let method = fields.get("method").map_or(Some(Method::GET), |method| method.parse(parse_method))?;
     let target =
         upstream.target.trim_end_matches('/').to_owned() + fields.get("target").map_or(Some("/"), Item::text)?;

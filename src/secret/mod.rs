@@ -11,3 +11,6 @@ mod vault_settings;
 pub use self::remote::Remote;
 pub use self::resolver::Resolver;
 pub use self::setting::Setting;
+
+/// A Vault secret's fields; a command's output is the field with no name.
+type Values = std::collections::BTreeMap<String, crate::sensitive::Secret>;

@@ -1,19 +1,17 @@
 //! Values that are slow to get: commands and Vault. Loads read them from here, and they are asked for again in
 //! the background. While a source is down, its last good value stays.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::Values;
 use super::command::Commands;
 use super::vault::Vault;
-use crate::sensitive::Secret;
 
 const RETRY: Duration = Duration::from_secs(10);
 
-/// A Vault secret's fields; a command's output is the field with no name.
-pub(super) type Values = BTreeMap<String, Secret>;
 pub(super) type Ask = Arc<dyn Fn() -> Result<Values, String> + Send + Sync>;
 
 #[derive(Default)]

@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
 
-use super::remote::Values;
 use super::vault::Vault;
-use super::{Remote, Setting, tidy};
+use super::{Remote, Setting, Values, tidy};
 use crate::config::{Fields, Files, Item, keys};
 use crate::sensitive::Secret;
 use crate::upstream;

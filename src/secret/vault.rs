@@ -1,6 +1,5 @@
 //! Reads KV version 2 secrets from Vault or OpenBao.
 
-use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde_json::{Value, json};
 
+use super::Values;
 use crate::clock::Moment;
 use crate::escape;
 use crate::message::{Held, Outgoing};
@@ -41,8 +41,6 @@ pub enum Auth {
     Kubernetes { role: String, jwt: Secret },
 }
 
-pub type Fields = BTreeMap<String, Secret>;
-
 struct Session {
     token: Secret,
     expires: Option<Moment>,
@@ -65,7 +63,7 @@ impl Vault {
     }
 
     /// All the fields of one version of a secret. It blocks, so it must not be called from async code.
-    pub fn read(&self, path: &str) -> Result<Fields, String> {
+    pub fn read(&self, path: &str) -> Result<Values, String> {
         let (mut token, reused) = self.token(None)?;
         let mut reply = self.call(path, Some(&token), None)?;
         if reused && matches!(reply.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
@@ -211,7 +209,7 @@ mod tests {
     #[test]
     fn one_login_serves_many_reads_and_a_refused_token_is_replaced() {
         let (vault, server) = vault(&[FIRST, SECRET, DENIED, SECOND, SECRET]);
-        let expected = Fields::from([("id".into(), Secret::new("a")), ("port".into(), Secret::new("5"))]);
+        let expected = Values::from([("id".into(), Secret::new("a")), ("port".into(), Secret::new("5"))]);
         assert_eq!(vault.read("/kv/data/my app?").unwrap(), expected);
         assert_eq!(vault.read("kv/data/app").unwrap(), expected);
         let seen = server.join().unwrap();

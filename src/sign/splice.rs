@@ -112,13 +112,10 @@ impl Syntax {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::url::Url;
+    use crate::sign::fixture::request;
 
-    fn spliced(media: &'static str, body: &str) -> Result<String, String> {
-        let url = Url::parse("http://localhost").unwrap();
-        let headers = [(CONTENT_TYPE, HeaderValue::from_static(media))].into_iter().collect();
-        let body = Some(body.as_bytes().to_vec().into());
-        let mut request = Outgoing { method: Method::POST, origin: &url.origin, target: "/".into(), headers, body };
+    fn spliced(media: &str, body: &str) -> Result<String, String> {
+        let mut request = request("POST /", &[("content-type", media)], body);
         set(&mut request, &[("n", 7.into()), ("s", "a \"b".into())])?;
         Ok(String::from_utf8(request.chunks().concat()).unwrap())
     }

@@ -19,6 +19,7 @@ use super::{Failure, Grant, Login, Traits};
 use crate::kept::Kept;
 use crate::message::{BoxError, Outgoing};
 use crate::sensitive::Secret;
+use crate::sign::aws::{ACCESS_KEY_ID, SECRET_ACCESS_KEY, SESSION_TOKEN};
 use crate::telemetry::Cause;
 use crate::upstream::{self, Spellings, Tls};
 use crate::url::Url;
@@ -42,7 +43,7 @@ impl AwsChain {
 
     /// The keys, under the names that the signer reads, and when they expire. The chain is built anew each time,
     /// since it would otherwise never read its files again.
-    pub async fn fetch(&self) -> Result<(Kept, Option<Timestamp>), String> {
+    async fn fetch(&self) -> Result<(Kept, Option<Timestamp>), String> {
         let tls = self.tls.clone();
         let client = http_client_fn(move |settings, _| {
             let [connect, read] =
@@ -60,10 +61,10 @@ impl AwsChain {
         let found = found.map_err(|_| format!("AWS's chain gave no keys in {TIMEOUT:?}"))??;
 
         let mut kept = Kept::default();
-        kept.set("access_key_id", Secret::new(found.access_key_id()));
-        kept.set("secret_access_key", Secret::new(found.secret_access_key()));
+        kept.set(ACCESS_KEY_ID, Secret::new(found.access_key_id()));
+        kept.set(SECRET_ACCESS_KEY, Secret::new(found.secret_access_key()));
         if let Some(token) = found.session_token().filter(|token| !token.is_empty()) {
-            kept.set("session_token", Secret::new(token));
+            kept.set(SESSION_TOKEN, Secret::new(token));
         }
         Ok((kept, found.expiry().and_then(|expiry| expiry.try_into().ok())))
     }

@@ -22,6 +22,11 @@ use crate::kept::Kept;
 use crate::message::Outgoing;
 use crate::sensitive::Secret;
 
+/// The names under which a login keeps AWS's keys.
+pub const ACCESS_KEY_ID: &str = "access_key_id";
+pub const SECRET_ACCESS_KEY: &str = "secret_access_key";
+pub const SESSION_TOKEN: &str = "session_token";
+
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const CONTENT_SHA256: HeaderName = HeaderName::from_static("x-amz-content-sha256");
 const DATE: HeaderName = HeaderName::from_static("x-amz-date");
@@ -102,7 +107,7 @@ impl SigV4 {
             return Some((&keys.access_key_id, &keys.secret_access_key, keys.session_token.as_ref()));
         }
         let token = token?;
-        Some((token.get("access_key_id")?, token.get("secret_access_key")?, token.get("session_token")))
+        Some((token.get(ACCESS_KEY_ID)?, token.get(SECRET_ACCESS_KEY)?, token.get(SESSION_TOKEN)))
     }
 
     /// Brings the body into the form in which it is sent, and gives what stands for it in the signature.
@@ -120,9 +125,8 @@ impl SigV4 {
         if self.unsigned_payload {
             return Ok(HeaderValue::from_static("UNSIGNED-PAYLOAD"));
         }
-        let mut hasher = Hash::Sha256.start();
-        request.chunks().iter().for_each(|chunk| hasher.update(chunk));
-        Ok(HeaderValue::from_bytes(&hex_digits(&hasher.finish())).expect("hex digits fit a header"))
+        let digest = Hash::Sha256.start().finish_with(request.chunks());
+        Ok(HeaderValue::from_bytes(&hex_digits(&digest)).expect("hex digits fit a header"))
     }
 
     fn signature(&self, secret: &Secret, day: &[u8], message: &[u8]) -> [u8; 64] {

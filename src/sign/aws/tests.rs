@@ -102,8 +102,8 @@ fn the_cached_key_follows_the_day_and_the_secret() {
     let signer = SigV4::new(SigV4Settings { keys: None, ..settings("sqs") }).unwrap();
     for (secret, now) in [("one", NOW), ("one", NOW), ("two", NOW), ("two", "2030-01-03T00:00:00Z")] {
         let mut token = Kept::default();
-        token.set("access_key_id", Secret::new("AKID"));
-        token.set("secret_access_key", Secret::new(secret));
+        token.set(ACCESS_KEY_ID, Secret::new("AKID"));
+        token.set(SECRET_ACCESS_KEY, Secret::new(secret));
         let (draws, mut sent) = (Draws::pinned(now.parse().unwrap(), None), request("GET /", &[], ""));
         signer.sign(&mut sent, &mut Attempt::new(&draws, Some(&token))).unwrap();
         assert_aws_agrees(&sent, "sqs", secret, now);

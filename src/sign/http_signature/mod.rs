@@ -82,9 +82,8 @@ impl HttpSignature {
     fn complete(&self, request: &mut Outgoing<'_>, attempt: &Attempt<'_>) {
         let value = |text: String| HeaderValue::try_from(text).expect("base64 and dates fit a header");
         if self.covers(CONTENT_DIGEST) {
-            let mut hasher = Hash::Sha256.start();
-            request.chunks().iter().for_each(|chunk| hasher.update(chunk));
-            request.headers.insert(CONTENT_DIGEST, value(format!("sha-256=:{}:", STANDARD.encode(hasher.finish()))));
+            let digest = Hash::Sha256.start().finish_with(request.chunks());
+            request.headers.insert(CONTENT_DIGEST, value(format!("sha-256=:{}:", STANDARD.encode(digest))));
         }
         if self.covers(DATE) {
             request.headers.entry(DATE).or_insert_with(|| value(clock::http_date(attempt.draws.now())));
