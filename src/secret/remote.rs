@@ -1,18 +1,17 @@
 //! Values that are slow to get: commands and Vault. Loads read them from here, and they are asked for again in
 //! the background. While a source is down, its last good value stays.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::Values;
+use super::command::Commands;
 use super::vault::Vault;
-use crate::sensitive::Secret;
 
 const RETRY: Duration = Duration::from_secs(10);
 
-/// A Vault secret's fields; a command's output is the field with no name.
-pub(super) type Values = BTreeMap<String, Secret>;
 pub(super) type Ask = Arc<dyn Fn() -> Result<Values, String> + Send + Sync>;
 
 #[derive(Default)]
@@ -20,6 +19,7 @@ pub struct Remote {
     sources: Mutex<HashMap<String, Source>>,
     /// Kept while its settings stay the same, along with its login.
     pub(super) vault: Mutex<Option<([u8; 32], Arc<Vault>)>>,
+    pub(super) commands: Arc<Commands>,
     changes: AtomicU64,
     refreshing: AtomicBool,
 }
@@ -54,6 +54,11 @@ impl Remote {
     /// Forgets the sources that a load, now in use, did not want.
     pub fn keep_wanted(&self) {
         self.lock().retain(|_, source| source.wanted);
+    }
+
+    /// Kills the commands that are running, which would outlive the process.
+    pub fn stop(&self) {
+        self.commands.stop();
     }
 
     /// Asks again, on a thread of its own, the sources whose time has come.
@@ -107,7 +112,7 @@ impl Remote {
                     (source.values, source.error) = (Some(values), None);
                 }
                 Err(error) => {
-                    if source.error.as_ref() != Some(&error) {
+                    if source.error.as_ref() != Some(&error) && !self.commands.is_stopped() {
                         tracing::warn!(source = source.label, error, "a source failed; its last value stays in use");
                     }
                     source.error = Some(error);

@@ -6,7 +6,7 @@ const RECIPE: &str = r#"
     [recipes.own]
     params.key = "secret"
     prepare.headers.X-Pass = "{{ hex(hmac_sha256(key, nonce)) }}"
-    headers.Authorization = "Bearer {{ jwt.call }}"
+    headers.Authorization = "Bearer {{ call }}"
     jwt.call = { algorithm = "HS256", key = "{{ key }}", claims = { at = "{{ now.unix }}", pin = "{{ md5_of_key }}" } }
     let.md5_of_key = "{{ hex(md5(key)) }}"
 "#;
@@ -19,6 +19,22 @@ fn config(upstream: &Upstream) -> String {
 fn one_that_prepare_places_is_scrubbed_from_the_reply() {
     let upstream = Upstream::start(|request| Reply::ok().header("x-echo", &request.header("x-pass")));
     assert_eq!(Proxy::start(&config(&upstream)).get("/v/x").header("x-echo"), "*".repeat(64));
+}
+
+#[test]
+fn a_jwt_that_never_changes_is_scrubbed_from_the_reply_and_masked_by_explain() {
+    let upstream = Upstream::start(|request| Reply::ok().header("x-echo", &request.bearer()));
+    let recipe = r#"
+        headers.Authorization = "Bearer {{ pass }}"
+        jwt.pass = { algorithm = "HS256", key = "{{ key }}", claims.role = "service" }
+    "#;
+    let proxy = super::serve(&upstream, "", recipe, "");
+    let echo = proxy.get("/v/x").header("x-echo");
+    let jwt = upstream.last().bearer();
+    assert_eq!(echo, "*".repeat(jwt.len()));
+    let shown = proxy.folder.run(&["explain", "/v/x"]).stdout;
+    assert_contains(&shown, "pass.claims.role");
+    assert_lacks(&shown, &jwt);
 }
 
 #[test]
