@@ -109,7 +109,7 @@ def aws(server, serve, certificate):
 
     def start(service="s3", settings=FIXED, tls=False, keys=KEYS, env=None):
         upstream = server(Aws(service, keys))
-        listener = f'tls = {{ cert = "{certificate.cert}", key = "{certificate.key}" }}' if tls else ""
+        listener = certificate.served if tls else ""
         config = f"""
             {listener}
             [routes.aws]

@@ -10,7 +10,7 @@ from email.utils import parsedate_to_datetime
 
 import pytest
 
-from harness import CHECKOUT
+from harness import CHECKOUT, toml
 
 FILE = CHECKOUT.parent / "shared" / "vectors" / "catalogue.json"
 VECTORS = json.loads(FILE.read_text())["vectors"] if FILE.exists() else []
@@ -196,9 +196,3 @@ SCHEMES = {
 
 def after_epoch(**span):
     return (datetime.fromtimestamp(0, UTC) + timedelta(**span)).isoformat()
-
-
-def toml(value):
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{json.dumps(key)} = {toml(item)}" for key, item in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)

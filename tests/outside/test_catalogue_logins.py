@@ -11,9 +11,9 @@ from datetime import UTC, datetime, timedelta
 import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+from cryptography.hazmat.primitives.serialization import PrivateFormat
 
-from harness import Reply
+from harness import Reply, private_pem
 
 SECRET = "made~up secret&=+"
 
@@ -56,9 +56,7 @@ def test_github_app_exchanges_a_jwt_for_an_installations_token(serve, server, tm
         assert request.headers["User-Agent"]
         return Reply(201, {"token": token, "expires_at": f"{datetime.now(UTC) + timedelta(hours=1):%FT%TZ}"})
 
-    (tmp_path / "app.pem").write_bytes(
-        key.private_bytes(Encoding.PEM, PrivateFormat.TraditionalOpenSSL, NoEncryption())
-    )
+    (tmp_path / "app.pem").write_text(private_pem(key, PrivateFormat.TraditionalOpenSSL))
     github = Issuer("/api/v3/app/installations/2002/access_tokens", log_in)
     proxy = serve(f"""
         [routes.v]
@@ -72,7 +70,7 @@ def write_service_account(path, key, token_uri):
     content = {
         "type": "service_account",
         "private_key_id": "0f1e2d3c",
-        "private_key": key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode(),
+        "private_key": private_pem(key),
         "client_email": f"{path.stem}@example.com",
         "token_uri": token_uri,
     }

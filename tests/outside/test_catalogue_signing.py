@@ -14,7 +14,7 @@ from urllib.parse import parse_qsl, quote
 
 import pytest
 
-from harness import Reply
+from harness import Reply, route
 
 KEY, SECRET, PASSPHRASE = "made-up-key", "made-up-secret", "made-up passphrase"
 RAW_SECRET = bytes(range(200, 256))
@@ -162,16 +162,15 @@ KEYED = {
 }
 
 
-def route(upstream, recipe, params):
-    settings = [f"auth.{name} = {json.dumps(value)}" for name, value in ({"type": recipe} | params).items()]
-    return "\n".join(["[routes.v]", f'upstream = "{upstream.url}"', *settings])
+def config(upstream, recipe, params):
+    return route("v", upstream.url, type=recipe, **params)
 
 
 @pytest.mark.parametrize("recipe", SIGNED)
 def test_what_arrives_is_correctly_signed(serve, server, recipe):
     params, judge, calls = SIGNED[recipe]
     vendor = server()
-    proxy = serve(route(vendor, recipe, params))
+    proxy = serve(config(vendor, recipe, params))
     for method, target, headers, body in calls:
         assert proxy.request(method, "/v" + target, headers=headers, data=body).status_code == 200
         arrived = vendor.requests[-1]
@@ -185,7 +184,7 @@ def test_a_request_that_an_sdk_signed_with_dummy_keys_is_signed_afresh(serve, se
     params, judge, _ = SIGNED[recipe]
     vendor = server()
     dummies = dict.fromkeys(params, "ZHVtbXktdmFsdWU=")
-    sdk, proxy = serve(route(vendor, recipe, dummies)), serve(route(vendor, recipe, params))
+    sdk, proxy = serve(config(vendor, recipe, dummies)), serve(config(vendor, recipe, params))
     sdk.post("/v/v1/items", headers=FORM, data=b"a=1")
     signed = vendor.requests[0]
     with pytest.raises((AssertionError, TypeError)):
@@ -199,7 +198,7 @@ def test_a_request_that_an_sdk_signed_with_dummy_keys_is_signed_afresh(serve, se
 
 def test_a_nonce_in_a_json_body_leaves_the_other_bytes_alone(serve, server):
     vendor = server()
-    serve(route(vendor, "kraken", SIGNED["kraken"][0])).post("/v/x", headers=JSON, data=POST_JSON[3])
+    serve(config(vendor, "kraken", SIGNED["kraken"][0])).post("/v/x", headers=JSON, data=POST_JSON[3])
     assert re.sub(rb',\s*"nonce":\s*\d+|"nonce":\s*\d+,', b"", vendor.requests[0].body) == POST_JSON[3]
 
 
@@ -215,7 +214,7 @@ def test_nonces_arrive_in_order_and_one_at_a_time(serve, server, recipe):
         return Reply(200, {})
 
     vendor = server(answer)
-    proxy = serve(route(vendor, recipe, params))
+    proxy = serve(config(vendor, recipe, params))
     with ThreadPoolExecutor(16) as pool:
         assert set(pool.map(lambda _: proxy.post("/v/x").status_code, range(64))) == {200}
     nonces = [judge(request) for request in vendor.requests]
@@ -224,7 +223,7 @@ def test_nonces_arrive_in_order_and_one_at_a_time(serve, server, recipe):
 
 def test_a_webhook_keeps_its_senders_id_and_otherwise_gets_a_new_one(serve, server):
     receiver = server()
-    proxy = serve(route(receiver, "standard-webhooks", SIGNED["standard-webhooks"][0]))
+    proxy = serve(config(receiver, "standard-webhooks", SIGNED["standard-webhooks"][0]))
     for headers in ({"webhook-id": "msg_1"}, {}, {}):
         proxy.post("/v", headers=headers, json={})
         standard_webhooks(receiver.requests[-1])
@@ -237,7 +236,7 @@ def test_a_key_replaces_the_callers_dummy(serve, server, recipe):
     param, expected = KEYED[recipe]
     vendor = server()
     dummies = {"Authorization": "Bearer dummy"} | {name: "dummy" for name in expected if name.endswith("api-key")}
-    assert serve(route(vendor, recipe, {param: KEY})).post("/v/x", headers=dummies, json={}).status_code == 200
+    assert serve(config(vendor, recipe, {param: KEY})).post("/v/x", headers=dummies, json={}).status_code == 200
     (arrived,) = vendor.requests
     assert {name: only(arrived, name) for name in expected} == expected
     assert "dummy" not in str(arrived.headers)
@@ -245,7 +244,7 @@ def test_a_key_replaces_the_callers_dummy(serve, server, recipe):
 
 def test_a_callers_api_version_beats_the_default(serve, server):
     vendor = server()
-    serve(route(vendor, "anthropic", {"api_key": KEY})).get("/v/x", headers={"Anthropic-Version": "2031-01-01"})
+    serve(config(vendor, "anthropic", {"api_key": KEY})).get("/v/x", headers={"Anthropic-Version": "2031-01-01"})
     assert only(vendor.requests[0], "anthropic-version") == "2031-01-01"
 
 
@@ -269,7 +268,7 @@ def test_a_callers_api_version_beats_the_default(serve, server):
 def test_a_path_that_hands_out_credentials_is_denied(serve, server, recipe, path):
     vendor = server()
     params = SIGNED[recipe][0] if recipe in SIGNED else {KEYED[recipe][0]: KEY}
-    assert serve(route(vendor, recipe, params)).post("/v" + path).status_code == 403
+    assert serve(config(vendor, recipe, params)).post("/v" + path).status_code == 403
     assert vendor.requests == []
 
 
@@ -277,7 +276,7 @@ def test_a_path_that_hands_out_credentials_is_denied(serve, server, recipe, path
 def test_a_probe_is_correctly_signed(cli, server, tmp_path, recipe):
     params, judge, _ = SIGNED[recipe]
     vendor = server(lambda request: Reply(200, {}))
-    (tmp_path / "credlane.toml").write_text(route(vendor, recipe, params))
+    (tmp_path / "credlane.toml").write_text(config(vendor, recipe, params))
     cli("check", "--live")
     (probe,) = vendor.requests
     judge(probe)
@@ -293,7 +292,7 @@ def test_a_probe_is_correctly_signed(cli, server, tmp_path, recipe):
 )
 def test_a_refusal_in_a_200_fails_the_probe_and_reaches_a_caller_once(cli, serve, server, recipe, params, refusal):
     vendor = server(lambda request: Reply(200, refusal))
-    proxy = serve(route(vendor, recipe, params))
+    proxy = serve(config(vendor, recipe, params))
     assert proxy.post("/v/x").json() == refusal
     assert len(vendor.requests) == 1
     assert cli("check", "--live", "-c", proxy.config, check=False).returncode == 1
@@ -312,7 +311,7 @@ def test_a_refusal_in_a_200_fails_the_probe_and_reaches_a_caller_once(cli, serve
 def test_run_sets_the_variables_that_an_sdk_reads(cli, server, tmp_path, recipe, url_variable, key_variable, header):
     param, expected = KEYED[recipe]
     vendor = server()
-    (tmp_path / "credlane.toml").write_text(route(vendor, recipe, {param: KEY}))
+    (tmp_path / "credlane.toml").write_text(config(vendor, recipe, {param: KEY}))
     script = f'env && curl --fail --silent --header "{header} ${key_variable}" "${url_variable}/x"'
     assert KEY not in cli("run", "--", "sh", "-c", script).stdout
     assert {name: only(vendor.requests[0], name) for name in expected} == expected

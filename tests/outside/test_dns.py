@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Reply, wait_for
-from harness.process import missing
+from harness import Reply, missing, wait_for
 
 
 @pytest.fixture

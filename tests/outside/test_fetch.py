@@ -6,8 +6,7 @@ import threading
 
 import pytest
 
-from harness import Reply, need
-from harness.process import PATIENCE
+from harness import PATIENCE, Reply, need
 
 
 @pytest.fixture

@@ -55,7 +55,7 @@ class Setup:
         if tls:
             pair = (certificate.key.read_bytes(), certificate.cert.read_bytes())
             port = self.server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([pair]))
-            top = f'tls = {{ cert = "{certificate.cert}", key = "{certificate.key}" }}'
+            top = certificate.served
             upstream = f'upstream = "https://127.0.0.1:{port}"\ntls.ca = "{certificate.ca}"'
         else:
             port = self.server.add_insecure_port("127.0.0.1:0")

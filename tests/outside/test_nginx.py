@@ -59,7 +59,7 @@ def curl(run, certificate):
 @pytest.mark.parametrize("caller", CALLERS)
 def test_a_file_goes_up_and_comes_down_in_every_pairing(site, curl, certificate, tmp_path, caller, protocol):
     flag, tls, version = CALLERS[caller]
-    _, proxy = site(protocol, f'tls = {{ cert = "{certificate.cert}", key = "{certificate.key}" }}' if tls else "")
+    _, proxy = site(protocol, certificate.served if tls else "")
     said = curl(flag, "-w", " %{http_version}", f"{proxy.url}/site/protocol").stdout
     assert said == f"{UPSTREAMS[protocol]} {version}"
 

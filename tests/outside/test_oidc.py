@@ -1,30 +1,21 @@
 """`oauth2` against oidc-provider. It has no password, JWT bearer or token exchange grant, so those are not here."""
 
-import json
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jwt
 import pytest
-from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
-from harness import OidcProvider, wait_for
+from harness import OidcProvider, private_pem, route, wait_for
 
 SECRET = OidcProvider.client_secret
 
 
-def config(provider, api, top="", route="", **auth):
+def config(provider, api, top="", tls="", **auth):
     settings = {"type": "oauth2", "issuer": provider.url, "client_id": provider.client_id} | auth
-    lines = "\n".join(f"auth.{key} = {toml(value)}" for key, value in settings.items() if value is not None)
-    return f'{top}\n[routes.api]\nupstream = "{api.url}"\n{route}\n{lines}'
-
-
-def toml(value):
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + " }"
-    return json.dumps(value)
+    return f"{top}\n{route('api', api.url, **settings)}{tls}"
 
 
 def accepted(proxy):
@@ -86,8 +77,7 @@ def test_private_key_jwt_makes_a_new_assertion_for_each_call(oidc, server, serve
         "ES256": lambda: ec.generate_private_key(ec.SECP256R1()),
         "EdDSA": ed25519.Ed25519PrivateKey.generate,
     }.get(algorithm, lambda: rsa.generate_private_key(65537, 2048))()
-    pem = key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    (tmp_path / "key.pem").write_bytes(pem)
+    (tmp_path / "key.pem").write_text(private_pem(key))
     public = jwt.get_algorithm_by_name(algorithm).to_jwk(key.public_key(), as_dict=True) | {"kid": "k1"}
     provider = oidc(lifetime=4, token_endpoint_auth_method="private_key_jwt", jwks={"keys": [public]})
     signing = {"algorithm": algorithm, "key": {"file": "key.pem"}, "header": {"kid": "k1"}}
@@ -105,7 +95,7 @@ def test_a_client_certificate_authenticates_the_client(oidc, server, serve, auth
     def shown_as(name):
         mine = authority.issue(name)
         tls = f'tls = {{ ca = "{mine.ca}", cert = "{mine.cert}", key = "{mine.key}" }}'
-        return serve(config(provider, api, route=tls, client_auth="tls"))
+        return serve(config(provider, api, tls=tls, client_auth="tls"))
 
     assert accepted(shown_as("app.test"))["client_id"] == "app"
     assert shown_as("other.test").get("/api/").status_code == 503

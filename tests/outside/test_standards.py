@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import json
 import os
 import re
 import shutil
@@ -15,28 +14,13 @@ from types import SimpleNamespace
 import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
-from cryptography.hazmat.primitives.serialization import (
-    BestAvailableEncryption,
-    Encoding,
-    NoEncryption,
-    PrivateFormat,
-    PublicFormat,
-)
+from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, PrivateFormat, PublicFormat
 from http_message_signatures import HTTPMessageVerifier, InvalidSignature, MappingKeyResolver, algorithms
 from oauthlib.oauth1 import Client, RequestValidator, SignatureOnlyEndpoint
 
-from harness import Reply, free_port, need, wait_for
+from harness import Reply, free_port, need, private_pem, route, wait_for
 
 SHARED_SECRET = b"made-up secret, as long as the longest hash wants it to be: 64 bytes"
-
-
-def route(name, upstream, **auth):
-    """JSON's strings and lists are TOML's too. A dictionary is a table of one level."""
-    lines = [f"[routes.{name}]", f'upstream = "{upstream}"']
-    for key, value in auth.items():
-        fields = {f"{key}.{name}": field for name, field in value.items()} if isinstance(value, dict) else {key: value}
-        lines += [f"auth.{path} = {json.dumps(field)}" for path, field in fields.items()]
-    return "\n".join(lines) + "\n"
 
 
 @functools.cache
@@ -50,8 +34,8 @@ def private_key(kind):
     return ec.generate_private_key(curves[kind]())
 
 
-def pem(kind, form=PrivateFormat.PKCS8, encryption=None):
-    return private_key(kind).private_bytes(Encoding.PEM, form, encryption or NoEncryption()).decode()
+def pem(kind, *form, **options):
+    return private_pem(private_key(kind), *form, **options)
 
 
 def saved_forms(kind):

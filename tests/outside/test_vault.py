@@ -1,13 +1,11 @@
 """Values from a real OpenBao, over TLS, with each way of logging in."""
 
-import base64
-import json
 import time
 
+import jwt
 import pytest
 import requests
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import padding, rsa
+from cryptography.hazmat.primitives.asymmetric import rsa
 
 from harness import Reply, free_port, need, wait_for
 
@@ -120,21 +118,13 @@ def test_kubernetes_login_shows_the_service_accounts_token(bao, serve, server, u
     bao.write("auth/kubernetes/role/app", token_policies=["reader"], **bound)
     identity = {"namespace": "shop", "serviceaccount": {"name": "app", "uid": "1"}}
     now = int(time.time())
-    jwt = signed({"sub": account, "iat": now, "nbf": now, "exp": now + 600, "kubernetes.io": identity})
-    (tmp_path / "jwt").write_text(jwt)
+    claims = {"sub": account, "iat": now, "nbf": now, "exp": now + 600, "kubernetes.io": identity}
+    token = jwt.encode(claims, rsa.generate_private_key(65537, 2048), "RS256")
+    (tmp_path / "jwt").write_text(token)
 
     proxy = serve(bao.config(upstream, 'role = "app", jwt = { file = "jwt" }'))
     assert sent(proxy, upstream) == "first-value"
-    assert [request.json()["spec"]["token"] for request in cluster.requests] == [jwt]
-
-
-def signed(claims):
-    def encode(data):
-        return base64.urlsafe_b64encode(data).rstrip(b"=")
-
-    message = b".".join(encode(json.dumps(part).encode()) for part in ({"alg": "RS256"}, claims))
-    signature = rsa.generate_private_key(65537, 2048).sign(message, padding.PKCS1v15(), hashes.SHA256())
-    return (message + b"." + encode(signature)).decode()
+    assert [request.json()["spec"]["token"] for request in cluster.requests] == [token]
 
 
 def test_the_usual_variables_name_the_server_and_a_namespace(bao, serve, upstream):

@@ -13,8 +13,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 from websockets.sync.server import serve as serve_websockets
 
-from harness import is_listening
-from harness.process import PATIENCE
+from harness import PATIENCE, is_listening, route
 
 TOKEN = "made-up-socket-token"
 
@@ -61,8 +60,8 @@ def dial(cleanup):
     return dial
 
 
-def route(upstream, token=TOKEN):
-    return f'[routes.live]\nupstream = "{upstream}/v1"\nauth = {{ type = "bearer", token = "{token}" }}\n'
+def live(upstream, token=TOKEN):
+    return route("live", f"{upstream}/v1", type="bearer", token=token)
 
 
 def assert_echoes(connection):
@@ -72,14 +71,14 @@ def assert_echoes(connection):
 
 
 def test_messages_pings_and_compression_pass(echo, serve, dial):
-    connection = dial(serve(route(echo.url)))
+    connection = dial(serve(live(echo.url)))
     assert "permessage-deflate" in connection.response.headers["Sec-WebSocket-Extensions"]
     assert_echoes(connection)
     assert connection.ping().wait(PATIENCE)
 
 
 def test_close_codes_pass_both_ways(echo, serve, dial):
-    proxy = serve(route(echo.url))
+    proxy = serve(live(echo.url))
     dial(proxy).close(4000)
     assert echo.closes.get(timeout=PATIENCE) == 4000
     connection = dial(proxy)
@@ -91,7 +90,7 @@ def test_close_codes_pass_both_ways(echo, serve, dial):
 
 def test_a_refused_handshake_is_the_upstreams_own_reply(echo, serve, dial):
     with pytest.raises(InvalidStatus) as refused:
-        dial(serve(route(echo.url, token="some-other-token")))
+        dial(serve(live(echo.url, token="some-other-token")))
     assert refused.value.response.status_code == 401
 
 
@@ -105,8 +104,7 @@ def test_tls_on_both_sides_with_an_upstream_that_prefers_http2(echo, nginx, serv
             proxy_set_header Connection upgrade;
         }}
     """)
-    listener = f'tls = {{ cert = "{certificate.cert}", key = "{certificate.key}" }}\n'
-    proxy = serve(listener + route(front.url) + f'tls.ca = "{certificate.ca}"')
+    proxy = serve(certificate.served + live(front.url) + f'tls.ca = "{certificate.ca}"')
     assert proxy.get("/live/plain", verify=certificate.ca).text == "HTTP/2.0"
 
     # The threaded client reads and writes one TLS session from two threads, and now and then loses its request.
@@ -121,7 +119,7 @@ def test_tls_on_both_sides_with_an_upstream_that_prefers_http2(echo, nginx, serv
 
 
 def test_a_socket_outlives_a_reload_that_removes_its_route(echo, serve, dial):
-    proxy = serve(route(echo.url))
+    proxy = serve(live(echo.url))
     connection = dial(proxy)
     proxy.rewrite(f'[routes.other]\nupstream = "{echo.url}"')
     proxy.wait_until(lambda: proxy.get("/live/").status_code == 404, "the route is gone")
@@ -129,7 +127,7 @@ def test_a_socket_outlives_a_reload_that_removes_its_route(echo, serve, dial):
 
 
 def test_an_open_socket_is_served_while_draining_and_does_not_hold_up_the_exit(echo, serve, dial):
-    proxy = serve('shutdown.timeout = "8s"\n' + route(echo.url))
+    proxy = serve('shutdown.timeout = "8s"\n' + live(echo.url))
     connection = dial(proxy)
     proxy.signal(signal.SIGTERM)
     proxy.wait_until(lambda: not is_listening(proxy.port), "the listener is closed")

@@ -2,29 +2,33 @@
 
 from pathlib import Path
 
-from .certs import Authority, Certificate
+from .certs import Authority, private_pem
+from .config import route, toml
 from .nginx import Nginx
 from .oidc import OidcProvider
-from .process import Child, clean_environment, free_port, is_listening, need, wait_for
+from .process import PATIENCE, Child, clean_environment, free_port, is_listening, missing, need, wait_for
 from .proxy import Proxy
-from .server import Reply, Request, Server
+from .server import Reply, Server
 
 CHECKOUT = Path(__file__).resolve().parents[3]
 
 __all__ = [
     "CHECKOUT",
+    "PATIENCE",
     "Authority",
-    "Certificate",
     "Child",
     "Nginx",
     "OidcProvider",
     "Proxy",
     "Reply",
-    "Request",
     "Server",
     "clean_environment",
     "free_port",
     "is_listening",
+    "missing",
     "need",
+    "private_pem",
+    "route",
+    "toml",
     "wait_for",
 ]

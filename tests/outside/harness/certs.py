@@ -19,6 +19,11 @@ class Certificate:
     key: Path
     ca: Path
 
+    @property
+    def served(self):
+        """The line of a config that has credlane serve HTTPS with this certificate."""
+        return f'tls = {{ cert = "{self.cert}", key = "{self.key}" }}\n'
+
 
 class Authority:
     def __init__(self, folder):
@@ -44,10 +49,7 @@ class Authority:
             .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
         )
         cert = self._sign(draft, self._folder / f"{x509.random_serial_number():x}.pem")
-        pem = key.private_bytes(
-            serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        )
-        cert.with_suffix(".key").write_bytes(pem)
+        cert.with_suffix(".key").write_text(private_pem(key))
         return Certificate(cert, cert.with_suffix(".key"), self.cert)
 
     def _draft(self, subject, key):
@@ -67,6 +69,10 @@ class Authority:
     def _sign(self, draft, path):
         path.write_bytes(draft.sign(self._key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM))
         return path
+
+
+def private_pem(key, form=serialization.PrivateFormat.PKCS8, encryption=None):
+    return key.private_bytes(serialization.Encoding.PEM, form, encryption or serialization.NoEncryption()).decode()
 
 
 def _named(common_name):

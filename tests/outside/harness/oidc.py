@@ -65,7 +65,7 @@ class OidcProvider(Child):
         return self._browse(url, {"user_code": user_code}, refuse=True)
 
     def new_refresh_token(self):
-        """Signs in as the client, which must have a secret or be public."""
+        """Signs in as the client, which must use Basic authentication or be public."""
         device = self._post_as_client("/device/auth", {"scope": "openid offline_access read"})
         self.approve(device["verification_uri"], device["user_code"])
         tokens = self._post_as_client("/token", {"grant_type": DEVICE_GRANT, "device_code": device["device_code"]})
@@ -88,11 +88,9 @@ class OidcProvider(Child):
         raise AssertionError(f"the provider keeps asking, at {reply.url}:\n{reply.text}")
 
     def _post_as_client(self, path, form):
-        method = self._client.get("token_endpoint_auth_method", "client_secret_basic")
-        secret = self._client["client_secret"]
-        auth = (self.client_id, quote_plus(secret)) if method == "client_secret_basic" else None
-        named = {"client_id": self.client_id} | ({"client_secret": secret} if method == "client_secret_post" else {})
-        reply = self._post(path, form | named, auth)
+        public = self._client.get("token_endpoint_auth_method") == "none"
+        auth = None if public else (self.client_id, quote_plus(self._client["client_secret"]))
+        reply = self._post(path, form | {"client_id": self.client_id}, auth)
         assert reply.ok, reply.text
         return reply.json() if "json" in reply.headers.get("Content-Type", "") else None
 
