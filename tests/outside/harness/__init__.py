@@ -9,6 +9,7 @@ from .oidc import OidcProvider
 from .process import PATIENCE, Child, clean_environment, free_port, is_listening, missing, need, wait_for
 from .proxy import Proxy
 from .server import Reply, Server
+from .terminal import Terminal
 
 CHECKOUT = Path(__file__).resolve().parents[3]
 
@@ -22,6 +23,7 @@ __all__ = [
     "Proxy",
     "Reply",
     "Server",
+    "Terminal",
     "clean_environment",
     "free_port",
     "is_listening",

@@ -1,19 +1,14 @@
-"""Local development: unmodified programs under `credlane run`, both sign-ins, and the schema."""
+"""Unmodified programs under `credlane run`, and through its forward proxy."""
 
 import json
 import os
-import pty
-import re
-import select
-import subprocess
+import signal
 import sys
 import threading
-import tomllib
 
-import jsonschema
 import pytest
 
-from harness import CHECKOUT, Reply, clean_environment, free_port, need, wait_for
+from harness import Reply, Terminal, need
 
 KEY = "the-real-key"
 BEARER = '{ type = "bearer", token = { env = "API_KEY" } }'
@@ -208,31 +203,6 @@ def test_a_client_that_fetches_its_own_token_runs_with_dummy_keys(under_run, oid
     assert provider.token_calls == [{"grant": "client_credentials"}]
 
 
-class Terminal:
-    """A program whose controlling terminal the test types at."""
-
-    def __init__(self, command, folder, env=None):
-        self.keyboard, inside = pty.openpty()
-        streams = dict.fromkeys(("stdin", "stdout", "stderr"), inside)
-        command = [need("setsid"), "--ctty", *command]
-        self.process = subprocess.Popen(command, cwd=folder, env=clean_environment(folder, env), **streams)
-        self._inside, self._screen = inside, ""
-
-    def expect(self, pattern):
-        def found():
-            while select.select([self.keyboard], [], [], 0)[0]:
-                self._screen += os.read(self.keyboard, 4096).decode(errors="replace")
-            return re.search(pattern, self._screen)
-
-        return wait_for(found, f"the terminal shows {pattern}")
-
-    def close(self):
-        os.close(self._inside)
-        os.close(self.keyboard)
-        self.process.kill()
-        self.process.wait()
-
-
 COUNTER = """
 import os, signal
 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
@@ -253,108 +223,6 @@ def test_the_child_has_the_terminal_and_gets_ctrl_c_once(binary, tmp_path, clean
     terminal.expect("typed hello")
     os.write(terminal.keyboard, b"\x03")
     assert terminal.expect(r"again (\w+)\s")[1] == "False"
-    terminal.process.send_signal(2)
+    terminal.process.send_signal(signal.SIGINT)
     assert terminal.expect(r"sent (\w+)\s")[1] == "True"
     assert terminal.process.wait(60) == 0
-
-
-def sign_in_config(provider, api, grant, more=""):
-    return f"""
-        [routes.calendar]
-        upstream = "{api.url}"
-        auth = "person"
-        [credentials.person]
-        type = "oauth2"
-        grant = "{grant}"
-        issuer = "{provider.url}"
-        client_id = "app"
-        scope = ["openid", "offline_access", "read"]
-        {more}
-    """
-
-
-def invitation(login):
-    return login.wait_until(lambda: re.search(r"  (http\S+)\n", login.output), "the URL is shown")[1]
-
-
-@pytest.mark.parametrize("grant", ["authorization_code", "device_code"])
-@pytest.mark.parametrize("client", ["public", "confidential"])
-def test_a_running_proxy_picks_up_a_sign_in_and_keeps_it_fresh(grant, client, binary, oidc, server, serve, spawn):
-    provider = oidc(lifetime=6, **({"token_endpoint_auth_method": "none"} if client == "public" else {}))
-    secret = "" if client == "public" else f'client_secret = "{provider.client_secret}"'
-    proxy = serve(sign_in_config(provider, server(provider.api), grant, secret))
-    before = proxy.get("/calendar")
-    assert before.status_code == 503
-    assert "credlane login person" in before.json()["detail"]
-
-    for user in ("first", "second"):
-        login = spawn(binary, "login", "person", "-c", proxy.config)
-        provider.approve(invitation(login), user=user)
-        assert login.wait() == 0, login.output
-        wait_for(lambda user=user: proxy.get("/calendar").json().get("sub") == user, "the proxy has the token")
-    calls = len(provider.token_calls)
-    wait_for(lambda: any(call["grant"] == "refresh_token" for call in provider.token_calls[calls:]), "a refresh")
-    assert proxy.get("/calendar").json()["sub"] == "second"
-    assert {call.get("error") for call in provider.token_calls} <= {None, "authorization_pending"}
-
-
-@pytest.mark.parametrize("grant", ["authorization_code", "device_code"])
-def test_a_sign_in_that_the_person_cancels_fails(grant, binary, oidc, server, spawn, tmp_path):
-    provider = oidc(token_endpoint_auth_method="none")
-    (tmp_path / "credlane.toml").write_text(sign_in_config(provider, server(), grant))
-    login = spawn(binary, "login", "calendar")
-    provider.refuse(invitation(login))
-    assert login.wait() == 1
-    assert "access_denied" in login.output
-
-
-def test_a_browser_is_opened_only_on_a_terminal(binary, oidc, server, spawn, tmp_path, cleanup):
-    redirect = f"http://localhost:{free_port()}/signed-in"
-    provider = oidc(token_endpoint_auth_method="none", redirect_uris=[redirect])
-    config = sign_in_config(provider, server(), "authorization_code", f'redirect_url = "{redirect}"')
-    (tmp_path / "credlane.toml").write_text(config)
-    browser, opened = tmp_path / "browser", tmp_path / "opened"
-    browser.write_text('#!/bin/sh\nprintf %s "$1" > draft && mv draft opened\n')
-    browser.chmod(0o755)
-
-    login = spawn(binary, "login", "person", env={"BROWSER": browser})
-    assert "Close this page" in provider.approve(invitation(login)).text
-    assert (login.wait(), opened.exists()) == (0, False)
-
-    terminal = Terminal([binary, "login", "person"], tmp_path, {"BROWSER": browser})
-    cleanup.callback(terminal.close)
-    wait_for(opened.exists, "the browser is opened")
-    provider.approve(opened.read_text())
-    terminal.expect("Signed in")
-
-
-@pytest.fixture(scope="module")
-def schema():
-    schema = json.loads((CHECKOUT / "config/schema.json").read_text())
-    jsonschema.Draft7Validator.check_schema(schema)
-    return jsonschema.Draft7Validator(schema)
-
-
-def test_the_schema_accepts_every_shipped_config(schema):
-    files = [file for folder in ("config", "deploy") for file in (CHECKOUT / folder).rglob("*.toml")]
-    configs = [(file, file.read_text()) for file in files]
-    for page in [CHECKOUT / "README.md", *(CHECKOUT / "docs").glob("*.md")]:
-        configs += [(page, block) for block in re.findall(r"^```toml\n(.*?)^```", page.read_text(), re.S | re.M)]
-    assert len(configs) > len(files) > 30
-    assert [(file, error.message) for file, text in configs for error in schema.iter_errors(tomllib.loads(text))] == []
-
-
-@pytest.mark.parametrize(
-    "line",
-    [
-        'listen = "127.0.0.1:1"',
-        'routes.a.upstream = "https://api.example.com"',
-        'routes.a.auth = { type = "oauth2", client_id = "app" }',
-        'routes.a.auth = { type = "bearer", token = { env = "TOKEN" } }',
-        'credentials.a = { type = "convertapi-jwt", api_key = 1, secret = "s", lifetime = 60 }',
-    ],
-)
-def test_the_schema_rejects_a_misspelt_key(schema, line):
-    assert schema.is_valid(tomllib.loads(line))
-    start, _, end = line.rpartition(" = ")
-    assert not schema.is_valid(tomllib.loads(f"{start}x = {end}"))
