@@ -8,147 +8,19 @@ import signal
 import threading
 import time
 from collections import Counter
-from dataclasses import dataclass
 from types import SimpleNamespace
 
 import pytest
 import requests
 
-from harness import CHECKOUT, Reply, free_port, need, wait_for
+from harness import CHECKOUT, Reply, wait_for
+from harness.fleet import FIRST_REFRESH_TOKEN, KEY, LIFETIME, Fleet, Vendor, generation
+from harness.redis import Redis
 
-KEY = "5e" * 32
-LIFETIME = 8
 LEASE = 10
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
 # A replica starts to follow at once.
 EAGER = ("--repl-diskless-sync-delay", "0")
-
-
-class Redis:
-    def __init__(self, spawn, run, folder, *options, cli=()):
-        self.port = free_port()
-        self.url = f"redis://127.0.0.1:{self.port}"
-        self.folder = folder / f"redis-{self.port}"
-        self.folder.mkdir()
-        self._spawn, self._run, self._cli = spawn, run, cli
-        self._options = [str(option).replace("PORT", str(self.port)) for option in options]
-
-    def start(self):
-        usual = ["--bind", "127.0.0.1", "--port", self.port, "--dir", self.folder, "--save", ""]
-        self.child = self._spawn(need("redis-server"), *usual, *self._options)
-        wait_for(lambda: self("ping") == "PONG", "Redis answers")
-        return self
-
-    def start_as_sentinel(self, settings):
-        config = self.folder / "sentinel.conf"
-        config.write_text(f"bind 127.0.0.1\nport {self.port}\ndir {self.folder}\n{settings}")
-        self.child = self._spawn(need("redis-sentinel"), config)
-        self.child.wait_for_port(self.port)
-        return self
-
-    def __call__(self, *command):
-        return self._run("redis-cli", "-p", self.port, *self._cli, *command, check=False).stdout.strip()
-
-    def record_key(self):
-        return wait_for(lambda: self("keys", "credlane:*:token"), "a token is stored")
-
-
-@dataclass
-class Call:
-    replica: int
-    presented: str | None
-    time: float
-
-
-class Vendor:
-    """Each refresh token works once. Two hooks each run once, and are told which replica is calling.
-
-    `meanwhile` runs between a rotation and its reply. `instead` gives a reply, and nothing is rotated.
-    """
-
-    def __init__(self, server):
-        self.calls, self.stale, self.issued = [], [], {}
-        self.lifetime = LIFETIME
-        self.refresh_token = "the-first-refresh-token"
-        self.meanwhile = self.instead = None
-        self._lock = threading.Lock()
-        self.url = server(self._answer).url
-
-    def _answer(self, request):
-        if request.path == "/token":
-            return self._token(request.form())
-        token = request.headers.get("Authorization", "").removeprefix("Bearer ")
-        # A request may have left just before the expiry, and been slow to arrive.
-        if time.monotonic() > self.issued.get(token, 0) + 3:
-            self.stale.append(token)
-            return Reply(401)
-        return Reply(200, {"generation": list(self.issued).index(token) + 1})
-
-    def _token(self, form):
-        call = Call(int(form["client_secret"].removeprefix("secret-")), form.get("refresh_token"), time.monotonic())
-        with self._lock:
-            instead, self.instead = self.instead, None
-            if instead:
-                return instead(call.replica)
-            self.calls.append(call)
-            if call.presented not in (None, self.refresh_token):
-                return Reply(400, {"error": "invalid_grant"})
-            access, self.refresh_token = secrets.token_hex(16), secrets.token_hex(16)
-            self.issued[access] = call.time + self.lifetime
-            reply = Reply(
-                200, {"access_token": access, "expires_in": self.lifetime, "refresh_token": self.refresh_token}
-            )
-            meanwhile, self.meanwhile = self.meanwhile, None
-        if meanwhile:
-            meanwhile(call.replica)
-        return reply
-
-    def wait_for_renewals(self, count=2):
-        wanted = len(self.issued) + count
-        wait_for(lambda: len(self.issued) >= wanted or self.reused(), f"{count} more renewals", timeout=90)
-        assert not self.reused()
-
-    def reused(self):
-        presented = Counter(call.presented for call in self.calls if call.presented)
-        return [call for call in self.calls if presented[call.presented] > 1]
-
-
-class Fleet:
-    """Replicas differ in their client secret alone, which tells the vendor who is calling."""
-
-    def __init__(self, serve, vendor):
-        self.replicas = {}
-        self._serve, self._vendor, self._numbers = serve, vendor, itertools.count()
-
-    def add(self, url, count=1, key=KEY, env=None):
-        for number in itertools.islice(self._numbers, count):
-            config = f"""
-                workers = 1
-                log.access = false
-                state = {{ redis = "{url}", key = "{key}" }}
-                [routes.api]
-                upstream = "{self._vendor.url}"
-                auth.type = "oauth2"
-                auth.grant = "refresh_token"
-                auth.token_url = "{self._vendor.url}/token"
-                auth.client_auth = "body"
-                auth.client_id = "fleet"
-                auth.client_secret = "secret-{number}"
-                auth.refresh_token = "the-first-refresh-token"
-            """
-            self.replicas[number] = self._serve(config, env={"RUST_LOG": "trace"} | (env or {}), admin=True)
-        return self.replicas[number]
-
-    def wait_until_all_serve_a_current_token(self):
-        wanted = max(len(self._vendor.issued), 1)
-        for replica in self.replicas.values():
-            replica.wait_until(lambda replica=replica: generation(replica) >= wanted, "it has the newest token")
-        assert not self._vendor.reused() and not self._vendor.stale
-
-
-def generation(replica):
-    reply = replica.get("/api/")
-    return reply.json()["generation"] if reply.status_code == 200 else 0
 
 
 def kill(child):
@@ -359,18 +231,9 @@ def test_while_redis_is_down_the_valid_token_serves_and_nothing_is_spent(fleet, 
     fleet.wait_until_all_serve_a_current_token()
 
 
-def test_a_login_that_spends_nothing_goes_on_without_redis_and_is_shared_later(serve, vendor, new_redis):
+def test_a_login_that_spends_nothing_goes_on_without_redis_and_is_shared_later(serve, fleet, vendor, new_redis):
     vendor.lifetime, redis = 3600, new_redis()
-    config = f"""
-        state = {{ redis = "{redis.url}", key = "{KEY}" }}
-        [routes.api]
-        upstream = "{vendor.url}"
-        auth.type = "oauth2"
-        auth.token_url = "{vendor.url}/token"
-        auth.client_auth = "body"
-        auth.client_id = "fleet"
-        auth.client_secret = "secret-0"
-    """
+    config = fleet.config(redis.url)
     assert generation(serve(config)) == 1
     redis.start().record_key()
     assert generation(serve(config)) == 1
@@ -407,7 +270,7 @@ def test_records_are_sealed_and_one_that_does_not_open_is_left_alone(fleet, vend
     record = redis("get", key)
     on_disk = b"".join(file.read_bytes() for file in redis.folder.rglob("*.aof"))
     assert json.loads(record)["payload"].encode() in on_disk and redis("ttl", key) == "-1"
-    for secret in [*vendor.issued, vendor.refresh_token, "the-first-refresh-token"]:
+    for secret in [*vendor.issued, vendor.refresh_token, FIRST_REFRESH_TOKEN]:
         assert secret.encode() not in on_disk
 
     for stored, seal, cause in [(record, "77" * 32, "another `state.key`"), (record[:-9], KEY, "is damaged")]:
