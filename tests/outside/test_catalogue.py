@@ -1,22 +1,25 @@
 """The catalogue's recipes against the signatures that vendors and their libraries have published.
 
-The vectors are other people's, so they are kept beside the checkout and not in it. Each becomes an example of the
-recipe as `credlane recipes` prints it, which pins the time and the random values, and `credlane check` judges.
+The vectors are other people's, so they are not in the checkout: CREDLANE_VECTORS gives the absolute path of a JSON file
+of them, with the fields that `example` reads. Each becomes an example of the recipe as `credlane recipes` prints it,
+which pins the time and the random values, and `credlane check` judges.
 """
 
 import json
+import os
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
+from pathlib import Path
 
 import pytest
 
-from harness import CHECKOUT, toml
+from harness import toml
 
-FILE = CHECKOUT.parent / "shared" / "vectors" / "catalogue.json"
-VECTORS = json.loads(FILE.read_text())["vectors"] if FILE.exists() else []
+FILE = os.environ.get("CREDLANE_VECTORS")
+VECTORS = json.loads(Path(FILE).read_text())["vectors"] if FILE else []
 UNSIGNED = "not-in-the-signature"
 
-pytestmark = pytest.mark.skipif(not VECTORS, reason=f"{FILE} is absent")
+pytestmark = pytest.mark.skipif(not FILE, reason="CREDLANE_VECTORS names no file of published signatures")
 
 # No live request can produce these. The edit to the recipe's text makes up the difference, and the rest is judged.
 EDITS = {
