@@ -57,15 +57,24 @@ def test_blobs_are_written_listed_and_read(storage):
     assert proxy.request("DELETE", blob).status_code == 202
 
 
-def test_a_stale_signature_is_replaced_and_a_large_blob_streams(storage, cli):
+def test_a_stale_signature_is_replaced(storage):
     proxy = storage("blob")
     stale = "Mon, 01 Jan 2001 00:00:00 GMT"
     sdk = {"Authorization": "SharedKey madeup:AAAA", "Date": stale, "x-ms-date": stale, "x-ms-version": "2021-08-06"}
     assert proxy.request("PUT", "/good/notes?restype=container", headers=sdk).status_code == 201
+
+
+def test_a_blob_larger_than_max_body_streams(storage):
+    proxy = storage("blob")
+    assert proxy.request("PUT", "/good/notes?restype=container").status_code == 201
     past_max_body = bytes(20 << 20)
     assert proxy.request("PUT", "/good/notes/large", data=past_max_body, headers=BLOCK_BLOB).status_code == 201
     assert proxy.request("HEAD", "/good/notes/large").headers["Content-Length"] == str(len(past_max_body))
 
+
+def test_the_probe_passes_only_with_the_right_key(storage, cli):
+    proxy = storage("blob")
+    assert cli("check", "--live", "-c", proxy.config, check=False).returncode == 1
     proxy.rewrite(proxy.config.read_text().partition("[routes.bad]")[0])
     cli("check", "--live", "-c", proxy.config)
 

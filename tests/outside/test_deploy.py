@@ -25,6 +25,7 @@ EVERY_VALUE = {
     "secretName": "123",
     "redis": {"enabled": True},
     "shutdown": {"delaySeconds": 0, "timeoutSeconds": 300},
+    "resources": {"limits": {"memory": "1Gi"}},
     "serviceAccount": {"name": "vault"},
     "env": [{"name": "RUST_LOG", "value": "debug"}],
     "podAnnotations": {"team": "a: b"},
@@ -121,6 +122,16 @@ def test_the_chart_passes_lint_and_refuses_a_misspelt_value():
     assert "replicaCount" in str(helm.lint(DEPLOY / "helm", {"replicaCount": 3})["errors"])
 
 
+def test_every_value_of_the_chart_changes_what_it_renders():
+    defaults = yaml.safe_load((DEPLOY / "helm/values.yaml").read_text())
+    # The other two have tests of their own, below.
+    assert defaults.keys() - EVERY_VALUE.keys() == {"config", "networkPolicy"}
+    usual = render()
+    for key, value in EVERY_VALUE.items():
+        for part in [{name: item} for name, item in value.items()] if isinstance(value, dict) else [value]:
+            assert render({key: part}) != usual, (key, part)
+
+
 def test_the_chart_leaves_a_recipes_braces_alone_and_rolls_the_pods_for_a_new_config():
     config = '[recipes.a]\nheaders.X-Time = "{{ now.unix }}"\n'
     usual, changed = render(), render({"config": config})
@@ -184,7 +195,7 @@ HEALTHY = {
     'credlane_token_failures_total{credential="c",cause="timeout"}': "0+1x90",
     'credlane_token_rejections_total{credential="c"}': "0x85 1x5",
     'credlane_requests_total{route="r",status="200",error=""}': "0+100x90",
-    'credlane_requests_total{route="r",status="502",error="connection_refused"}': "0+1x90",
+    'credlane_requests_total{route="r",status="502",error="destination_unavailable"}': "0+1x90",
 }
 FAILING = 'credlane_credential_failing{credential="c"}'
 TROUBLE = {
