@@ -6,8 +6,9 @@ mod stand_in;
 
 use std::error::Error;
 use std::io::IsTerminal;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 use std::time::{Duration, Instant};
 
 use stand_in::{
@@ -36,6 +37,10 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Outcome {
+    // The user's HTTPS_PROXY could not reach the stand-ins. Safe Rust can set a variable only for a new program.
+    if std::env::var_os("NO_PROXY").is_none_or(|hosts| hosts != "*") {
+        return Err(Command::new(std::env::current_exe()?).env("NO_PROXY", "*").exec().into());
+    }
     let ca = Ca::new();
     let tour = tour(&ca);
     let oauth = StandIn::over(ca.transport(&["h2", "http/1.1"]), OAuth::new(4));

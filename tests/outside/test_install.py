@@ -3,13 +3,12 @@
 import hashlib
 import hmac
 import json
-import subprocess
 import tarfile
 
 import pytest
 
-from harness import CHECKOUT, Proxy, need
-from harness.process import USER_ENVIRONMENT
+from harness import CHECKOUT, Proxy
+from harness.process import cargo
 
 pytestmark = pytest.mark.timeout(2400)
 
@@ -75,9 +74,3 @@ def test_installs_without_default_features(install, unpacked_archive, signs_a_re
 
 def test_installs_the_last_commit_from_a_git_url(install, signs_a_request):
     signs_a_request(install("--git", CHECKOUT.as_uri(), "credlane"))
-
-
-def cargo(*arguments, cwd):
-    done = subprocess.run([need("cargo"), *arguments], cwd=cwd, env=USER_ENVIRONMENT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout

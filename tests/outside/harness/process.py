@@ -89,6 +89,12 @@ def clean_environment(home, extra=None):
     return {name: str(value) for name, value in (kept | fixed | (extra or {})).items()}
 
 
+def cargo(*arguments, cwd):
+    done = subprocess.run([need("cargo"), *arguments], cwd=cwd, env=USER_ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
 def need(tool):
     """The path of a program. Without it the test is skipped; in CI, where nothing may be missing, it fails."""
     return shutil.which(tool) or missing(tool)
