@@ -2,9 +2,6 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
 use crate::support::*;
 
 const CA_DIR: &str = "forward.ca_dir = \"ca\"\n";
@@ -18,8 +15,8 @@ fn authority(upstream: &Upstream) -> &str {
     upstream.url.split_once("://").unwrap().1
 }
 
-fn basic(token: &str) -> String {
-    format!("Proxy-Authorization: Basic {}\r\n", STANDARD.encode(format!("anyone:{token}")))
+fn showing(token: &str) -> String {
+    format!("Proxy-Authorization: {}\r\n", basic("anyone", token))
 }
 
 /// An upstream over TLS, and a proxy that has the route `api` to it after `top`.
@@ -190,19 +187,19 @@ fn a_caller_must_be_known_and_its_token_is_never_forwarded() {
     let top = format!("{CA_DIR}{CALLERS}forward.pass = [\"{}\"]\n", authority(&passed));
     let proxy = Proxy::start(&(top + &bearer("api", &routed.url) + "callers = [\"one\"]\n"));
     for upstream in [&routed, &passed] {
-        for headers in [String::new(), basic("wrong")] {
+        for headers in [String::new(), showing("wrong")] {
             let (reply, _) = connect(&proxy, authority(upstream), &headers);
             assert!(reply.assert_own(407).header("proxy-authenticate").starts_with("Basic "));
             absolute(&proxy, "GET", &upstream.url, &headers).assert_own(407);
         }
-        for headers in [basic("token-of-one"), "Authorization: Bearer token-of-one\r\n".into()] {
+        for headers in [showing("token-of-one"), "Authorization: Bearer token-of-one\r\n".into()] {
             absolute(&proxy, "GET", &upstream.url, &headers).assert_status(200);
             assert_eq!(upstream.last().header("proxy-authorization"), "");
             assert_lacks(&upstream.last().header("authorization"), "token-of-one");
         }
     }
-    get_inside(&mut tunnel(&proxy, &routed, &basic("token-of-one")), authority(&routed), "/").assert_status(200);
-    get_inside(&mut tunnel(&proxy, &routed, &basic("token-of-two")), authority(&routed), "/").assert_own(403);
+    get_inside(&mut tunnel(&proxy, &routed, &showing("token-of-one")), authority(&routed), "/").assert_status(200);
+    get_inside(&mut tunnel(&proxy, &routed, &showing("token-of-two")), authority(&routed), "/").assert_own(403);
 }
 
 #[test]
@@ -210,7 +207,7 @@ fn a_reload_reaches_into_an_open_tunnel() {
     let upstream = Upstream::ok();
     let config = format!("{CA_DIR}{CALLERS}{}", bearer("api", &upstream.url));
     let proxy = Proxy::start(&config);
-    let mut raw = tunnel(&proxy, &upstream, &basic("token-of-one"));
+    let mut raw = tunnel(&proxy, &upstream, &showing("token-of-one"));
     let mut get = || get_inside(&mut raw, authority(&upstream), "/").status;
     proxy.configure(&config.replace("key-of-api", "a-newer-key"));
     wait_for("the new key", || get() == 200 && upstream.last().bearer() == "a-newer-key");
@@ -285,10 +282,7 @@ fn a_wildcard_reaches_loopback_only_where_the_address_is_listed_too() {
 
 #[test]
 fn a_passed_host_that_is_down_is_a_bad_gateway() {
-    // Bound, so that nothing else takes the port, but not listening.
-    let socket = tokio::net::TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let host = socket.local_addr().unwrap().to_string();
+    let (_port, host) = closed_port();
     connect(&Proxy::start(&format!("forward.pass = [\"{host}\"]\n")), &host, "").0.assert_own(502);
 }
 
@@ -373,6 +367,6 @@ fn every_known_caller_gets_the_stand_in_whichever_route_it_may_use() {
     let first = oauth(&api, &format!("token_url = \"{token_url}\""));
     let second = first.replace("routes.api", "routes.other");
     let proxy = Proxy::start(&format!("{CALLERS}{first}callers = [\"one\"]\n{second}callers = [\"two\"]\n"));
-    absolute(&proxy, "POST", &token_url, &basic("token-of-two")).assert_status(200);
+    absolute(&proxy, "POST", &token_url, &showing("token-of-two")).assert_status(200);
     absolute(&proxy, "POST", &token_url, "").assert_own(407);
 }

@@ -30,6 +30,10 @@ impl Vendor {
         Proxy::with(&(route("api", &self.api.url, &auth) + more)).file("ca.pem", self.ca.pem())
     }
 
+    fn launch_without_login(&self) -> Launch {
+        Proxy::with(&(route("api", &self.api.url, "") + TRUST)).file("ca.pem", self.ca.pem())
+    }
+
     #[track_caller]
     fn assert_reached_through(&self, proxy: &Proxy) {
         proxy.get("/api/x").assert_status(200);
@@ -116,7 +120,7 @@ fn a_credential_in_clear_text_is_never_handed_to_an_outbound_proxy() {
 #[test]
 fn an_outbound_proxy_that_refuses_is_named_and_not_gone_round() {
     let (vendor, outbound) = (Vendor::new(), Listener::new());
-    let launch = Proxy::with(&(route("api", &vendor.api.url, "") + TRUST)).file("ca.pem", vendor.ca.pem());
+    let launch = vendor.launch_without_login();
     let proxy = launch.env("HTTPS_PROXY", &outbound.url.replace("//", "//me:the-proxy-password@")).start();
     let mut caller = proxy.raw();
     caller.send("POST /api/x HTTP/1.1\r\nHost: localhost\r\n\r\n");
@@ -132,7 +136,7 @@ fn an_outbound_proxy_that_refuses_is_named_and_not_gone_round() {
 fn an_https_proxy_that_cannot_be_used_is_named_and_not_gone_round() {
     let (vendor, Listener { url, .. }) = (Vendor::new(), &Listener::new());
     for setting in [url.replace("http", "socks5"), url.replace("http", "ftp"), format!("{url} oops")] {
-        let launch = Proxy::with(&(route("api", &vendor.api.url, "") + TRUST)).file("ca.pem", vendor.ca.pem());
+        let launch = vendor.launch_without_login();
         let reply = launch.env("HTTPS_PROXY", &setting).start().get("/api/x");
         assert_eq!(reply.status, 502, "{setting}");
         assert_contains(&reply.text(), "HTTPS_PROXY");

@@ -126,12 +126,10 @@ fn the_upstreams_errors_pass_unmarked_and_are_not_retried() {
 
 #[test]
 fn an_upstream_that_refuses_or_hangs_up_is_a_502_and_a_slow_one_a_504() {
-    // Bound but not listening: the port refuses connections, and no other test can be given it.
-    let closed = tokio::net::TcpSocket::new_v4().unwrap();
-    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let (_port, closed) = closed_port();
     let (gate, rude) = (Gate::default(), Upstream::start(|_| Reply::hang_up()));
     let slow = Upstream::start(gate.before(|_| Reply::ok()));
-    let closed_url = format!("http://{}", closed.local_addr().unwrap());
+    let closed_url = format!("http://{closed}");
     let routes = [route("closed", &closed_url, ""), route("rude", &rude.url, ""), route("slow", &slow.url, "")];
     let proxy = Proxy::start(&(routes.concat() + "timeout = 1"));
     assert_contains(&proxy.get("/closed/x").assert_own(502).text(), "refused");

@@ -1,20 +1,17 @@
 //! Both ends of one exchange through the proxy, with both bodies still open.
 
 use std::net::{Shutdown, TcpStream};
-use std::pin::Pin;
 use std::sync::Mutex;
-use std::task::{Context, Poll};
 
-use bytes::Bytes;
 use http::{HeaderMap, Version};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming};
+use hyper::body::{Frame, Incoming};
 use hyper::service::service_fn;
 use hyper::{client, server};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Listener, PATIENCE, Proxy, route, runtime};
+use super::{Listener, PATIENCE, Piece, Pieces, Proxy, route, runtime};
 
 pub struct Dialogue {
     pub caller: End,
@@ -28,8 +25,6 @@ pub struct End {
     outgoing: Option<mpsc::UnboundedSender<Piece>>,
     incoming: Incoming,
 }
-
-type Piece = Result<Frame<Bytes>, &'static str>;
 
 impl Dialogue {
     /// Runs `test` on a POST whose reply has begun, in each pairing of HTTP/1.1 and 2. Both announce `X-Sum` as a trailer.
@@ -145,15 +140,4 @@ fn io(socket: &TcpStream) -> TokioIo<tokio::net::TcpStream> {
 #[track_caller]
 fn patiently<T>(future: impl Future<Output = T>) -> T {
     runtime().block_on(async { tokio::time::timeout(PATIENCE, future).await }).expect("it happens in time")
-}
-
-struct Pieces(mpsc::UnboundedReceiver<Piece>);
-
-impl Body for Pieces {
-    type Data = Bytes;
-    type Error = &'static str;
-
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
-        self.0.poll_recv(cx)
-    }
 }

@@ -2,6 +2,8 @@
 
 use std::net::{TcpListener, TcpStream};
 
+use tokio::net::TcpSocket;
+
 use super::{Raw, wait_for_some};
 
 pub struct Listener {
@@ -44,4 +46,12 @@ impl Listener {
         socket.set_nonblocking(false).unwrap();
         Some(socket)
     }
+}
+
+/// A port that refuses connections, and its `host:port`. It is bound, so no other test can be given it.
+pub fn closed_port() -> (TcpSocket, String) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    (socket, address)
 }

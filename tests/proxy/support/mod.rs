@@ -15,7 +15,7 @@ pub use checkout::project_files;
 pub use dialogue::{Dialogue, End};
 pub use folder::{Folder, Outcome, Running};
 pub use furnished::{Furnished, toml_as_json};
-pub use listener::Listener;
+pub use listener::{Listener, closed_port};
 pub use proxy::{Launch, Proxy};
 pub use raw::Raw;
 pub use rustix::process::Signal;

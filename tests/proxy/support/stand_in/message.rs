@@ -84,7 +84,7 @@ impl Reply {
     /// A reply whose body is written bit by bit, and ends when the feed is dropped.
     pub fn streamed(status: u16) -> (Self, Feed) {
         let (sender, receiver) = mpsc::unbounded_channel();
-        (Self::of(status, Fed(receiver)), Feed(sender))
+        (Self::of(status, Pieces(receiver)), Feed(sender))
     }
 
     /// Closes the connection with no answer.
@@ -106,7 +106,7 @@ impl Reply {
 }
 
 /// The writing end of a streamed reply.
-pub struct Feed(mpsc::UnboundedSender<Result<Frame<Bytes>, &'static str>>);
+pub struct Feed(mpsc::UnboundedSender<Piece>);
 
 impl Feed {
     /// False once the other side has gone.
@@ -120,13 +120,16 @@ impl Feed {
     }
 }
 
-struct Fed(mpsc::UnboundedReceiver<Result<Frame<Bytes>, &'static str>>);
+/// A body that comes through a channel. An error breaks it off.
+pub struct Pieces(pub mpsc::UnboundedReceiver<Piece>);
 
-impl Body for Fed {
+pub type Piece = Result<Frame<Bytes>, &'static str>;
+
+impl Body for Pieces {
     type Data = Bytes;
     type Error = &'static str;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Piece>> {
         self.0.poll_recv(cx)
     }
 }

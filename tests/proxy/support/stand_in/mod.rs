@@ -23,7 +23,7 @@ pub use convert::Convert;
 pub use convertapi::{ConvertApi, Scheme};
 pub use enconvert::Enconvert;
 pub use jwt::Jwt;
-pub use message::{Reply, Request, Response};
+pub use message::{Piece, Pieces, Reply, Request, Response};
 pub use oauth::{ClientAuth, OAuth};
 pub use tls::Ca;
 use tokio::runtime::{Builder, Runtime};
