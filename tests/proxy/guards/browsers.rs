@@ -25,8 +25,8 @@ fn only_local_and_listed_host_names_are_accepted() {
 #[test]
 fn a_request_with_two_hosts_is_refused() {
     let (proxy, upstream) = guarded("", "");
-    let reply = proxy.call("GET", "/api/x").header("host", "localhost").header("host", "other.example").send();
-    assert!(matches!(reply.status, 400 | 403) && upstream.seen().is_empty(), "{reply:?}");
+    proxy.call("GET", "/api/x").header("host", "localhost").header("host", "other.example").send().assert_own(400);
+    assert!(upstream.seen().is_empty());
 }
 
 #[test]

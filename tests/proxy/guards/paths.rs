@@ -34,7 +34,7 @@ fn a_deny_rule_matches_every_spelling() {
     let spellings = r"/admin/keys /ADMIN/Keys /%61dmin/key%73 //admin///keys /admin/keys/ /admin%2Fkeys /admin%2fkeys
         /admin\keys /admin%5Ckeys /admin;a=1/keys /admin/keys;a /;/admin/keys /admin/keys?a /admin/keys#a /%2561dmin/keys";
     for path in spellings.split_whitespace() {
-        assert!(matches!(proxy.raw().get(&format!("/api{path}")).status, 400 | 403), "{path}");
+        assert_eq!(proxy.raw().get(&format!("/api{path}")).status, 403, "{path}");
     }
     // Servers answer HEAD by running their GET handler.
     proxy.call("HEAD", "/api/export").send().assert_status(403);
@@ -81,8 +81,8 @@ fn a_method_override_does_not_get_round_a_rule() {
 fn a_header_that_overrides_the_path_does_not_reach_the_upstream() {
     let (proxy, upstream) = guarded("", "deny = ['/admin/**']");
     for name in ["x-original-url", "x-rewrite-url"] {
-        proxy.call("GET", "/api/items").header(name, "/base/admin").send();
-        assert!(upstream.seen().iter().all(|request| request.header(name).is_empty()), "{name}");
+        proxy.call("GET", "/api/items").header(name, "/base/admin").send().assert_status(200);
+        assert_eq!(upstream.last().header(name), "", "{name}");
     }
 }
 
@@ -101,7 +101,9 @@ fn dot_segments_are_refused_plain_or_encoded() {
 #[test]
 fn harmless_odd_paths_pass_byte_for_byte() {
     let (proxy, upstream) = guarded("", "deny = ['/admin/**']");
-    for path in "/a..b /.well-known/x /v1...v2 /group%2Fproject //a//b/ /a;b=c /100%25 /%zz /a:b@c /%C3%a9 /administrator /x/admin /x?p=../../admin".split(' ') {
+    let paths = "/a..b /.well-known/x /v1...v2 /group%2Fproject //a//b/ /a;b=c /100%25 /%zz /a:b@c /%C3%a9 \
+        /administrator /x/admin /x?p=../../admin";
+    for path in paths.split(' ') {
         proxy.raw().get(&format!("/api{path}")).assert_status(200);
         assert_eq!(upstream.last().target, format!("/base{path}"));
     }
@@ -127,7 +129,7 @@ fn trace_is_refused_however_it_is_asked_for() {
     let (proxy, upstream) = guarded("", "");
     let calls = ["TRACE", "trace", "TRACK"].map(|method| proxy.call(method, "/api/x"));
     for call in calls.into_iter().chain([proxy.call("POST", "/api/x").header("x-http-method-override", "TRACE")]) {
-        assert!(matches!(call.send().status, 403 | 405));
+        call.send().assert_own(403);
     }
     assert!(upstream.seen().is_empty());
 }
