@@ -42,6 +42,16 @@ impl Url {
     pub fn path(&self) -> &str {
         self.target.split_once('?').map_or(&self.target, |(path, _)| path)
     }
+
+    /// The target without a final slash, so that a path can follow it.
+    pub fn base_path(&self) -> &str {
+        self.target.trim_end_matches('/')
+    }
+
+    /// The whole URL without a final slash. It goes into the ids of stored records, so its form must not change.
+    pub fn base(&self) -> String {
+        format!("{}{}", self.origin, self.base_path())
+    }
 }
 
 impl Origin {
@@ -98,6 +108,14 @@ mod tests {
         assert_eq!(url.origin, Url::parse("https://api.example.com/v1").unwrap().origin);
         assert_eq!(url.target, "/?a=1");
         assert_eq!(Url::parse("http://[::1]:81").unwrap().origin.host(), "::1");
+    }
+
+    #[test]
+    fn a_base_has_no_final_slash_and_no_default_port() {
+        let base = |text| Url::parse(text).unwrap().base();
+        assert_eq!(base("https://API.example.com:443"), "https://api.example.com");
+        assert_eq!(base("http://example.com:81/v1//"), "http://example.com:81/v1");
+        assert_eq!(base("https://example.com/token/?tenant=a"), "https://example.com/token/?tenant=a");
     }
 
     #[test]

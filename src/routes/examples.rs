@@ -89,8 +89,7 @@ fn run(example: Item<'_>, recipe: Fields<'_>, shared: &Shared) -> Option<()> {
 fn request<'a>(fields: Fields<'_>, upstream: &'a Url) -> Option<Outgoing<'a>> {
     let parse_method = |name: &str| name.parse().map_err(|_| "this is not an HTTP method".into());
     let method = fields.get("method").map_or(Some(Method::GET), |method| method.parse(parse_method))?;
-    let target =
-        upstream.target.trim_end_matches('/').to_owned() + fields.get("target").map_or(Some("/"), Item::text)?;
+    let target = upstream.base_path().to_owned() + fields.get("target").map_or(Some("/"), Item::text)?;
     let mut headers = HeaderMap::new();
     for (name, value) in fields.pairs("headers") {
         let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.scalar()?).ok());

@@ -58,11 +58,7 @@ pub struct Route {
 impl Route {
     /// The upstream's path without a final slash.
     pub fn base(&self) -> &str {
-        self.upstream.target.trim_end_matches('/')
-    }
-
-    pub fn upstream_url(&self) -> String {
-        format!("{}{}", self.upstream.origin, self.base())
+        self.upstream.base_path()
     }
 
     /// The request as the upstream will get it, but for its credential. `rest` is the path after the prefix.

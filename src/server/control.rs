@@ -129,7 +129,7 @@ impl Control {
         let known: HashSet<&str> =
             old.routes.iter().filter(|_| !Arc::ptr_eq(&old, &table)).map(|route| route.name.as_str()).collect();
         for route in table.routes.iter().filter(|route| !known.contains(route.name.as_str())).take(MAX_ROUTES_LOGGED) {
-            tracing::info!(route = route.name, url = self.url_of(route), upstream = route.upstream_url(), "serving");
+            tracing::info!(route = route.name, url = self.url_of(route), upstream = route.upstream.base(), "serving");
         }
         Ok(())
     }

@@ -88,10 +88,7 @@ impl Draft<'_, '_> {
         }
         let [issuer, token, authorization, device] =
             ["issuer", "token_url", "authorization_url", "device_url"].map(|key| self.get(key)?.url());
-        issuer
-            .iter()
-            .chain(&token)
-            .for_each(|url| id.add("server", format!("{}{}", url.origin, url.target.trim_end_matches('/'))));
+        issuer.iter().chain(&token).for_each(|url| id.add("server", url.base()));
         if self.fields.get("issuer").is_some() {
             return issuer.map(Server::discovered);
         }

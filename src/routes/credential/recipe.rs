@@ -62,7 +62,7 @@ impl<'a> Draft<'a, '_> {
                 id.add(written.name(), written.node.canonical());
             }
             let used = upstream.or(self.default_upstream.as_ref()).filter(|_| scope.reads_upstream);
-            used.into_iter().for_each(|url| id.add("upstream", base_url(url)));
+            used.into_iter().for_each(|url| id.add("upstream", url.base()));
             self.tls.certificate().into_iter().for_each(|cert| id.add("certificate", cert));
             self.settings.add("recipe", recipe.node.canonical());
             self.login = Some((Arc::new(RecipeLogin::new(compiled.clone(), self.tls.clone())), id, true));
@@ -95,11 +95,7 @@ pub fn upstream_of(recipe: Fields<'_>, scope: &mut Scope<'_>, routes: Option<&Ur
     });
     scope.give(
         "upstream",
-        routes.or(default.as_ref()).map_or_else(Expr::unknown, |url| Expr::constant(base_url(url).into())),
+        routes.or(default.as_ref()).map_or_else(Expr::unknown, |url| Expr::constant(url.base().into())),
     );
     default
-}
-
-fn base_url(url: &Url) -> String {
-    format!("{}{}", url.origin, url.target.trim_end_matches('/'))
 }
