@@ -27,6 +27,7 @@ mod notes;
 mod proxy;
 mod recipe;
 mod routes;
+mod runtime;
 mod secret;
 mod sensitive;
 mod server;

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use super::{Failure, print};
 use crate::routes::{Purpose, Route, Table};
+use crate::runtime;
 
 pub fn check(config: &Path, live: bool) -> Result<(), Failure> {
     let table = super::load(config, Purpose::Serve)?;
     let routes = table.routes.len();
     print(&format!("{} is valid: {routes} route{}\n", config.display(), if routes == 1 { "" } else { "s" }))?;
-    if live { super::runtime()?.block_on(check_live(&table)) } else { Ok(()) }
+    if live { runtime::block_on(check_live(&table))? } else { Ok(()) }
 }
 
 /// Logs in as `serve` would, through the same store, so that it never spends a token behind a running proxy's back.

@@ -6,20 +6,17 @@ use std::process::{Command, Stdio};
 
 use super::{Failure, print};
 use crate::routes::{Credential, Purpose, Table};
-use crate::suggest;
 use crate::token::Plan;
 use crate::token::oauth::sign_in::Invitation;
 use crate::token::oauth::{Flow, OAuth};
+use crate::{runtime, suggest};
 
 const OPENER: &str = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
 
 pub fn login(config: &Path, name: &str) -> Result<(), Failure> {
     let table = super::load(config, Purpose::Serve)?;
     let (oauth, plan) = find(&table, name)?;
-    let runtime = super::runtime()?;
-    let signed_in = runtime.block_on(oauth.sign_in(plan, invite));
-    // A name lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
+    let signed_in = runtime::block_on(oauth.sign_in(plan, invite))?;
     signed_in.map_err(|cause| format!("cannot sign in to `{}`: {}", plan.name, plan.needles.scrub(&cause)))?;
     print(&format!("Signed in to `{}`. A running proxy picks the token up by itself.\n", plan.name))
 }

@@ -162,13 +162,6 @@ fn print(text: &str) -> Result<(), Failure> {
     }
 }
 
-fn runtime() -> Result<tokio::runtime::Runtime, Failure> {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(|error| format!("cannot start: {error}").into())
-}
-
 impl From<String> for Failure {
     fn from(cause: String) -> Self {
         Self(format!("error: {cause}"))

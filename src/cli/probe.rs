@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method};
 
 use crate::message::Outgoing;
+use crate::runtime;
 use crate::upstream::{Spellings, Tls, fetch};
 use crate::url::Url;
 
@@ -14,14 +15,10 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 pub fn probe(url: &str) -> Result<(), String> {
     let Url { origin, target } = Url::parse(url)?;
     let request = Outgoing { method: Method::GET, origin: &origin, target, headers: HeaderMap::new(), body: None };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
     // The outer limit takes in connecting too.
-    let reply = runtime.block_on(async {
+    let reply = runtime::block_on(async {
         tokio::time::timeout(TIMEOUT, fetch(request, &Tls::system(), &Spellings::default(), TIMEOUT)).await
-    });
-    // A name lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
+    })?;
     let reply = reply.map_err(|_| format!("no reply from {origin} in {TIMEOUT:?}"))?;
     match reply.map_err(|failure| failure.to_string())?.status() {
         status if status.is_success() => Ok(()),

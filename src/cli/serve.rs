@@ -8,14 +8,14 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Failure;
-use crate::Proxy;
+use crate::{Proxy, runtime};
 
 pub fn serve(config: &Path) -> Result<(), Failure> {
     // The usual soft limit of 1024 descriptors is far below `limits.connections`. Failing to raise it is survivable.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
-    let runtime = super::runtime()?;
+    let runtime = runtime::new()?;
     // Caught before the first login, which a signal must not cut short.
     let catch =
         |kind| runtime.block_on(async { signal(kind) }).map_err(|error| format!("cannot catch signals: {error}"));

@@ -14,6 +14,7 @@ use opentelemetry_sdk::trace::SdkTracerProvider;
 
 use super::otlp_setting;
 use crate::message::{Held, Outgoing};
+use crate::runtime;
 use crate::upstream::{self, Spellings, Tls};
 use crate::url::Url;
 
@@ -95,10 +96,7 @@ impl Collector {
         let Url { origin, target } = Url::parse(&head.uri.to_string())?;
         let mut call = Outgoing { method: head.method, origin: &origin, target, headers: head.headers, body: None };
         call.set_body(Held::new(vec![body], None));
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let reply = runtime.block_on(upstream::fetch(call, &self.tls, &Spellings::default(), self.timeout));
-        runtime.shutdown_background();
-        Ok(reply?)
+        Ok(runtime::block_on(upstream::fetch(call, &self.tls, &Spellings::default(), self.timeout))??)
     }
 }
 

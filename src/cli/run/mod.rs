@@ -15,6 +15,7 @@ use crate::Proxy;
 use crate::draws::Random;
 use crate::proxy::discover_token_urls;
 use crate::routes::Purpose;
+use crate::runtime;
 use crate::sensitive::Secret;
 
 const TOKEN_LENGTH: usize = 40;
@@ -27,7 +28,7 @@ pub fn run(config: &Path, command: &[OsString]) -> Result<ExitCode, Failure> {
     let proxy = Proxy::start_for(config, Purpose::Run(Secret::new(token.as_str())))?;
     let front = &proxy.control.front;
     // The child may ask for a token at once.
-    super::runtime()?.block_on(discover_token_urls(front.table.load_full()));
+    runtime::block_on(discover_token_urls(front.table.load_full()))?;
     let bundles = front.authority.as_ref().map(|authority| Bundles::write(authority.certificate_path())).transpose()?;
 
     let mut command = Command::new(program);
