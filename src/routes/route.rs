@@ -232,7 +232,7 @@ fn parse_prefix(text: &str) -> Result<String, String> {
 
 fn parse_probe(text: &str) -> Result<(Method, String), String> {
     let (method, target) = text.split_once(' ').unwrap_or(("GET", text));
-    match (method.parse(), target.parse::<http::uri::PathAndQuery>()) {
+    match (method.to_ascii_uppercase().parse(), target.parse::<http::uri::PathAndQuery>()) {
         (Ok(method), Ok(_)) if target.starts_with('/') => Ok((method, target.to_owned())),
         _ => Err("expected a request such as \"/me\" or \"POST /auth.test\"".into()),
     }
@@ -265,4 +265,14 @@ fn read_callers(fields: Fields<'_>, load: &Load<'_>) -> Option<Vec<String>> {
         }
     };
     Some(list.list().into_iter().filter_map(known).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_probes_method_is_read_in_any_letter_case() {
+        assert_eq!(parse_probe("post /auth.test"), Ok((Method::POST, "/auth.test".into())));
+    }
 }
