@@ -1,24 +1,23 @@
 //! Reloads when the config, a file that it names or a slow source changes.
 
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
 use super::Control;
 use crate::routes::{Loader, Table};
 
+/// Files are loaded once two looks this far apart agree, so that a key id and its secret, written one after the
+/// other, or the two halves of one file, are read together.
 const POLL: Duration = Duration::from_millis(400);
-/// Files must hold still for this long, so that a key id and its secret, written one after the other, or the two
-/// halves of one file, are read together.
-const SETTLE: Duration = Duration::from_millis(400);
 const MAX_LOADS: usize = 3;
 
 /// Dropping it ends its thread.
-pub struct Watcher(Sender<()>);
+pub struct Watcher(SyncSender<()>);
 
 impl Watcher {
     pub fn start(loader: Loader, control: Arc<Control>) -> Result<Self, String> {
-        let (sender, receiver) = channel();
+        let (sender, receiver) = sync_channel(1);
         let thread = std::thread::Builder::new().name("watcher".into());
         thread
             .spawn(move || watch(loader, &control, &receiver))
@@ -27,8 +26,8 @@ impl Watcher {
     }
 
     pub fn reload(&self) {
-        // It fails only once the thread has ended.
-        let _ = self.0.send(());
+        // If one is already waiting, that one has yet to read the files, and so serves for this too.
+        let _ = self.0.try_send(());
     }
 }
 
@@ -47,7 +46,7 @@ fn watch(mut loader: Loader, control: &Control, asked: &Receiver<()>) {
     let (mut loaded, mut source_changes) = (loader.files.fingerprint(), loader.remote.changes());
     let mut seen = loaded;
     loop {
-        let forced = match asked.recv_timeout(if seen == loaded { POLL } else { SETTLE }) {
+        let forced = match asked.recv_timeout(POLL) {
             Ok(()) => true,
             Err(RecvTimeoutError::Timeout) => false,
             Err(RecvTimeoutError::Disconnected) => return,
