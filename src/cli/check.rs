@@ -3,7 +3,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Failure, print};
+use tokio::signal::unix::SignalKind;
+
+use super::{Failure, catch, print};
 use crate::routes::{Purpose, Route, Table};
 use crate::runtime;
 
@@ -16,12 +18,13 @@ pub fn check(config: &Path, live: bool) -> Result<(), Failure> {
 
 /// Logs in as `serve` would, through the same store, so that it never spends a token behind a running proxy's back.
 async fn check_live(table: &Table) -> Result<(), Failure> {
-    let mut interrupt =
-        tokio::signal::unix::signal(tokio::signal::unix::SignalKind::interrupt()).map_err(|error| error.to_string())?;
+    // A signal must not cut short a call that may spend a token.
+    let (mut interrupt, mut terminate) = (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
     table.logins().for_each(|tokens| tokens.keeper.run(tokens.plan.clone()));
     let result = tokio::select! {
         result = try_routes(&table.routes) => result,
         _ = interrupt.recv() => Err("interrupted".to_owned().into()),
+        _ = terminate.recv() => Err("terminated".to_owned().into()),
     };
     for stopped in table.logins().map(|tokens| tokens.keeper.stop()).collect::<Vec<_>>() {
         stopped.await;

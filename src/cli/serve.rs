@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
-use super::Failure;
+use super::{Failure, catch};
 use crate::{Proxy, runtime};
 
 pub fn serve(config: &Path) -> Result<(), Failure> {
@@ -17,10 +17,10 @@ pub fn serve(config: &Path) -> Result<(), Failure> {
 
     let runtime = runtime::new()?;
     // Caught before the first login, which a signal must not cut short.
-    let catch =
-        |kind| runtime.block_on(async { signal(kind) }).map_err(|error| format!("cannot catch signals: {error}"));
-    let (mut hangup, mut terminate, mut interrupt) =
-        (catch(SignalKind::hangup())?, catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    let (mut hangup, mut terminate, mut interrupt) = {
+        let _current = runtime.enter();
+        (catch(SignalKind::hangup())?, catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?)
+    };
     let proxy = Proxy::start(config)?;
     runtime.block_on(async {
         let delay = loop {

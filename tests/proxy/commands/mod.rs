@@ -1,5 +1,6 @@
 //! The commands, as a person at a shell meets them. `INSTA_UPDATE=always` rewrites the golden files.
 
+mod check;
 mod explain;
 mod init;
 mod login;
