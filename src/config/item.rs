@@ -17,7 +17,10 @@ pub struct Item<'a> {
 
 /// A table whose keys have been checked. The default is an absent one.
 #[derive(Clone, Copy, Default)]
-pub struct Fields<'a>(Option<Item<'a>>);
+pub struct Fields<'a> {
+    table: Option<Item<'a>>,
+    has_misspelt_key: bool,
+}
 
 impl<'a> Item<'a> {
     pub fn name(self) -> &'a str {
@@ -212,14 +215,14 @@ impl<'a> Item<'a> {
             entry.fail_key::<()>(format!("unknown key `{}`", entry.name()), help);
         }
         if !self.is_table() {
-            return Fields(None);
+            return Fields::default();
         }
         for (name, _) in keys.iter().filter(|(name, required)| *required && !misspelt.contains(name)) {
             if self.get(name).is_none() {
                 self.fail_key::<()>(format!("`{}` needs `{name}`", self.name()), None);
             }
         }
-        Fields(Some(self))
+        Fields { table: Some(self), has_misspelt_key: !misspelt.is_empty() }
     }
 
     fn children(self, nodes: &'a [Node]) -> impl Iterator<Item = Item<'a>> {
@@ -229,12 +232,15 @@ impl<'a> Item<'a> {
 
 impl<'a> Fields<'a> {
     pub fn get(self, name: &str) -> Option<Item<'a>> {
-        self.0?.get(name)
+        self.table?.get(name)
     }
 
-    /// A key that is needed because of some other setting.
+    /// A key that is needed because of some other setting. Its absence is no further mistake while a key is
+    /// misspelt, since that may be this one, or the setting that would make it needless.
     pub fn need(self, name: &str, because: &str) -> Option<Item<'a>> {
-        self.get(name).or_else(|| self.0?.fail_key(format!("{because} needs `{name}`"), None))
+        let missing =
+            || self.table.filter(|_| !self.has_misspelt_key)?.fail_key(format!("{because} needs `{name}`"), None);
+        self.get(name).or_else(missing)
     }
 
     pub fn table(self, name: &str, keys: &[Key]) -> Fields<'a> {

@@ -56,6 +56,20 @@ token = { env = "MAIL_TOKEN" }
 }
 
 #[test]
+fn a_misspelt_key_is_one_mistake() {
+    let oauth2 = |keys| format!("{ROUTE}auth = {{ type = 'oauth2', client_id = 'a', {keys} }}");
+    for config in [
+        oauth2("token_url = 'http://127.0.0.1', client_secrte = 'b'"),
+        oauth2("isuer = 'http://127.0.0.1', client_secret = 'b'"),
+        ROUTE.replace("upstream", "upstrem"),
+    ] {
+        let report = report(&config, &[]);
+        assert_contains(&report, "did you mean");
+        assert_eq!(report.matches("error:").count(), 1, "{report}");
+    }
+}
+
+#[test]
 fn mistakes_in_templates_are_shown_where_they_are() {
     let recipe = r#"params.secret = { default = "x" }
 let.a = "{{ hex(hmac_sha265(secret, request.body)) }}"
