@@ -1,6 +1,6 @@
 //! A config file together with the files that it includes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use super::{Fields, Files, Item, Mistakes, Node, decode, keys};
@@ -8,6 +8,8 @@ use super::{Fields, Files, Item, Mistakes, Node, decode, keys};
 pub struct Document {
     main: Node,
     included: Vec<Node>,
+    /// False if an included file had to be left out, which is then on record as a mistake.
+    pub is_whole: bool,
 }
 
 impl Document {
@@ -21,7 +23,7 @@ impl Document {
             }
         };
         let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        let mut seen = std::collections::HashSet::from([real(path)]);
+        let mut seen = HashSet::from([real(path)]);
         let mut included = Vec::new();
         for pattern in (Item { node: &main, mistakes }).get("include").map(Item::list).unwrap_or_default() {
             let Some(text) = pattern.text() else { continue };
@@ -36,7 +38,7 @@ impl Document {
                 included.extend(text.and_then(|text| Node::parse(path, &text, mistakes)));
             }
         }
-        (mistakes.count() == 0).then_some(Self { main, included })
+        Some(Self { main, included, is_whole: mistakes.count() == 0 })
     }
 
     /// The main file's top level.

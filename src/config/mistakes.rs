@@ -11,7 +11,7 @@ use super::mask::masked;
 use super::tree::File;
 
 const MAX_SHOWN: usize = 50;
-/// Characters of a long line shown on each side of the mistake.
+/// Characters of a long line shown after the start of the mistake.
 const CONTEXT: usize = 4096;
 
 #[derive(Default)]
@@ -34,6 +34,12 @@ impl Mistakes {
     /// A mistake that has no line to point at.
     pub fn general(&self, message: String, help: Option<String>) {
         self.push(Mistake { place: None, message, help });
+    }
+
+    /// A step has failed, perhaps only because of a mistake that is already on record.
+    pub fn follow_on<T>(&self) -> Option<T> {
+        self.count.set(self.count.get() + 1);
+        None
     }
 
     pub(super) fn add(&self, file: &Arc<File>, span: Range<usize>, message: String, help: Option<String>) {

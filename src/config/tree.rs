@@ -37,6 +37,7 @@ impl Node {
     pub fn parse(path: PathBuf, text: &str, mistakes: &Mistakes) -> Option<Self> {
         // A signature over a multi-line string must not depend on the editor that saved it.
         let file = Arc::new(File { path, text: text.replace("\r\n", "\n") });
+        let before = mistakes.count();
         let (table, errors) = DeTable::parse_recoverable(&file.text);
         let mut last_line = None;
         let mut errors: Vec<_> = errors.iter().map(|error| (error.span().unwrap_or(0..0), error.message())).collect();
@@ -49,7 +50,10 @@ impl Node {
             }
         }
         let root = Spanned::new(0..0, DeValue::Table(table.into_inner()));
-        errors.is_empty().then(|| Self::convert("", 0..0, &root, &file, mistakes))
+        errors
+            .is_empty()
+            .then(|| Self::convert("", 0..0, &root, &file, mistakes))
+            .filter(|_| mistakes.count() == before)
     }
 
     fn convert(

@@ -37,6 +37,8 @@ type Usage = (String, [u8; 32]);
 /// What the parts of one load share.
 pub(super) struct Load<'a> {
     pub purpose: &'a Purpose,
+    /// If not, a name that is not found may be defined in the file that is missing.
+    pub has_every_file: bool,
     pub resolver: Resolver<'a>,
     pub state: State,
     pub origins: Origins,
@@ -84,6 +86,7 @@ impl Loader {
             |section| document.section(section, mistakes).into_iter().map(|item| (item.name(), item)).collect();
         let mut load = Load {
             purpose: &self.purpose,
+            has_every_file: document.is_whole,
             resolver,
             state: settings.fixed.state.clone(),
             origins: Origins::read(top.list("origins")),

@@ -147,6 +147,17 @@ fn a_mistake_in_an_included_file_is_shown_in_that_file() {
 }
 
 #[test]
+fn an_include_that_cannot_be_read_hides_no_mistake_and_causes_none() {
+    let users = "[routes.a]\nauth = 'defined-there'\n[routes.b]\nauth.type = 'defined-there'\n";
+    let folder = Folder::with_config(format!("include = ['absent.toml', 'cut.toml']\n{ROUTE}timeout = 'x'\n{users}"));
+    let report = refusal(folder.write("cut.toml", "[recipes"));
+    for place in ["cannot read absent.toml", "cut.toml:1:", "credlane.toml:4:"] {
+        assert_contains(&report, place);
+    }
+    assert_eq!(report.matches("error:").count(), 3, "{report}");
+}
+
+#[test]
 fn settings_that_cannot_work_are_refused_by_name() {
     let oauth2 = |more| format!("{ROUTE}auth = {{ type = 'oauth2', client_id = 'a', {more} }}");
     let with_url = |more| oauth2(format!("token_url = 'http://127.0.0.1/token', {more}"));

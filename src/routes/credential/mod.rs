@@ -90,7 +90,7 @@ impl<'a> Load<'a> {
             let help = suggest::instead(auth.text()?, self.credentials.keys().copied());
             let help = help
                 .unwrap_or_else(|| "`auth` takes a table with a `type`, or the name of a `[credentials.NAME]`".into());
-            return auth.fail_with("there is no credential of this name", Some(help));
+            return self.undefined(auth, "there is no credential of this name", help);
         };
         let usage = (upstream.map(|url| format!("{}{}", url.origin, url.target)).unwrap_or_default(), tls.digest());
         if let Some(known) = self.compiled.get(shared.name()).and_then(|uses| uses.get(&usage)) {
@@ -132,6 +132,10 @@ impl<'a> Load<'a> {
         self.recipes.get(name).copied().or_else(|| catalogue::find(name, kind.mistakes))
     }
 
+    fn undefined<T>(&self, name: Item<'a>, message: &str, help: String) -> Option<T> {
+        if self.has_every_file { name.fail_with(message, Some(help)) } else { name.mistakes.follow_on() }
+    }
+
     fn compile(&mut self, item: Item<'a>, name: String, upstream: Option<&Url>, tls: &Tls) -> Option<Arc<Credential>> {
         let before = item.mistakes.count();
         let kind = item
@@ -147,10 +151,8 @@ impl<'a> Load<'a> {
             let built_in =
                 keys::TYPES.iter().map(|(name, ..)| *name).chain(catalogue::BUILT_IN.iter().map(|(name, _)| *name));
             let help = suggest::instead(kind.text()?, built_in.chain(self.recipes.keys().copied()));
-            return kind.fail_with(
-                "there is no such type or recipe",
-                help.or_else(|| Some("`credlane recipes` lists them".into())),
-            );
+            let help = help.unwrap_or_else(|| "`credlane recipes` lists them".into());
+            return self.undefined(kind, "there is no such type or recipe", help);
         };
         let signer = signer.filter(|_| item.mistakes.count() == before)?;
         let Draft {
