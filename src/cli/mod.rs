@@ -150,7 +150,11 @@ fn variable_name(words: &[&str]) -> String {
 }
 
 fn load(config: &Path, purpose: Purpose) -> Result<Table, Failure> {
-    Loader::new(config.to_owned(), purpose).load(None).map_err(|invalid| Failure(invalid.to_string()))
+    let table = Loader::new(config.to_owned(), purpose).load(None).map_err(|invalid| Failure(invalid.to_string()))?;
+    for warning in &table.warnings {
+        let _ = writeln!(std::io::stderr(), "{warning}\n");
+    }
+    Ok(table)
 }
 
 /// A reader that stops early, as `head` does, is no failure.

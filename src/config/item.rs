@@ -57,6 +57,19 @@ impl<'a> Item<'a> {
         None
     }
 
+    /// For a value that is legal, and probably not what was meant.
+    pub fn warn(self, message: String, help: &str) {
+        self.mistakes.doubt(&self.node.file, self.node.span.clone(), message, help);
+    }
+
+    /// Other tools' configs expand variables in strings. A password may look like one, so this is no mistake.
+    pub fn warn_of_placeholder(self) {
+        if matches!(&self.node.value, Value::Text(text) if has_placeholder(text)) {
+            let message = format!("`{}` seems to name a variable, but is used exactly as written", self.name());
+            self.warn(message, "`{ env = \"NAME\" }`, with no quotes around it, reads a variable");
+        }
+    }
+
     pub fn check<T>(self, result: Result<T, String>) -> Option<T> {
         result.map_or_else(|message| self.fail(message), Some)
     }
@@ -270,6 +283,16 @@ impl<'a> Fields<'a> {
             second.fail_key::<()>(format!("`{}` cannot be used together with `{}`", second.name(), first.name()), None);
         }
     }
+}
+
+/// `$NAME` alone; or `${NAME}`, `${env:NAME}` or `{{ name }}` anywhere.
+fn has_placeholder(text: &str) -> bool {
+    let is_capitals = |name: &str| {
+        name.starts_with(|c: char| c.is_ascii_uppercase())
+            && name.chars().all(|c| matches!(c, 'A'..='Z' | '0'..='9' | '_'))
+    };
+    let encloses = |open, close| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
+    text.strip_prefix('$').is_some_and(is_capitals) || encloses("${", "}") || encloses("{{", "}}")
 }
 
 /// The right place for a key that strayed into a route, as a line added to the end of a file does.

@@ -18,6 +18,8 @@ const CONTEXT: usize = 4096;
 pub struct Mistakes {
     found: RefCell<Vec<Mistake>>,
     count: Cell<usize>,
+    /// What is legal, and probably not what was meant.
+    doubts: RefCell<Vec<Mistake>>,
 }
 
 struct Mistake {
@@ -46,15 +48,14 @@ impl Mistakes {
         self.push(Mistake { place: Some((file.clone(), span)), message, help });
     }
 
+    pub(super) fn doubt(&self, file: &Arc<File>, span: Range<usize>, message: String, help: &str) {
+        let doubt = Mistake { place: Some((file.clone(), span)), message, help: Some(help.into()) };
+        doubt.join(&mut self.doubts.borrow_mut());
+    }
+
     fn push(&self, mistake: Mistake) {
         self.count.set(self.count.get() + 1);
-        let mut found = self.found.borrow_mut();
-        // A recipe is compiled once for each credential that uses it.
-        let repeated =
-            found.iter().any(|earlier| earlier.message == mistake.message && earlier.position() == mistake.position());
-        if !repeated && found.len() <= MAX_SHOWN {
-            found.push(mistake);
-        }
+        mistake.join(&mut self.found.borrow_mut());
     }
 
     /// Rises with every mistake, so that a step can tell whether it went well.
@@ -73,25 +74,42 @@ impl Mistakes {
         if let (Some(value), true) = (value, found.is_empty()) {
             return Ok(value);
         }
-        found.sort_by(|a, b| a.position().cmp(&b.position()));
-        let mut shown: Option<(Arc<File>, String)> = None;
-        let mut messages: Vec<String> =
-            found.iter().take(MAX_SHOWN).map(|mistake| mistake.render(&mut shown)).collect();
+        let mut messages = render(&mut found, &Level::ERROR);
         if found.len() > MAX_SHOWN {
             messages.push(format!("error: there are more mistakes than these {MAX_SHOWN}"));
         }
         Err(Invalid(messages.join("\n\n")))
     }
+
+    /// The doubts, worded as mistakes are. They hold no secret.
+    pub fn warnings(&self) -> Vec<String> {
+        render(&mut self.doubts.borrow_mut(), &Level::WARNING)
+    }
+}
+
+fn render(found: &mut [Mistake], level: &Level<'static>) -> Vec<String> {
+    found.sort_by(|a, b| a.position().cmp(&b.position()));
+    let mut shown = None;
+    found.iter().take(MAX_SHOWN).map(|mistake| mistake.render(level.clone(), &mut shown)).collect()
 }
 
 impl Mistake {
+    fn join(self, found: &mut Vec<Self>) {
+        // A recipe is compiled once for each credential that uses it.
+        let repeated =
+            found.iter().any(|earlier| earlier.message == self.message && earlier.position() == self.position());
+        if !repeated && found.len() <= MAX_SHOWN {
+            found.push(self);
+        }
+    }
+
     fn position(&self) -> Option<(&std::path::Path, usize)> {
         self.place.as_ref().map(|(file, span)| (file.path.as_path(), span.start))
     }
 
     /// `shown` caches the masked text of the last file.
-    fn render(&self, shown: &mut Option<(Arc<File>, String)>) -> String {
-        let mut group = annotate_snippets::Group::with_title(Level::ERROR.primary_title(&self.message));
+    fn render(&self, level: Level<'static>, shown: &mut Option<(Arc<File>, String)>) -> String {
+        let mut group = annotate_snippets::Group::with_title(level.primary_title(&self.message));
         if let Some((file, span)) = &self.place {
             shown.take_if(|(last, _)| !Arc::ptr_eq(last, file));
             let text = &shown.get_or_insert_with(|| (file.clone(), masked(&file.text))).1;

@@ -115,6 +115,7 @@ impl Loader {
             ports: HashMap::new(),
             variables: Default::default(),
             has_stand_ins: false,
+            warnings: Vec::new(),
             logins: Logins::default(),
         };
         let hosts = top.list("hosts").into_iter().filter_map(|host| host.parse(|text| host_name(text, true)));
@@ -136,6 +137,7 @@ impl Loader {
         check_whole(&table, top, items.is_empty() && mistakes.count() == 0, mistakes);
         table.has_stand_ins = load.resolver.stood_in.get().is_some();
         table.variables = load.resolver.variables.take();
+        table.warnings = mistakes.warnings();
         table
     }
 }

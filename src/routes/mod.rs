@@ -42,6 +42,8 @@ pub struct Table {
     pub variables: BTreeSet<String>,
     /// Whether [`Purpose::Explain`] left a value from Vault unread.
     pub has_stand_ins: bool,
+    /// What is legal in the config, and probably not what was meant.
+    pub warnings: Vec<String>,
     logins: logins::Logins,
 }
 

@@ -46,6 +46,7 @@ impl<'a> Resolver<'a> {
     /// A literal may be empty. What a source gives never may: that is a file half written, or a variable unset.
     pub fn setting_or_empty<'i>(&self, item: Item<'i>) -> Option<Setting<'i>> {
         if !item.is_table() {
+            item.warn_of_placeholder();
             return Setting::literal(item);
         }
         let fields = item.fields(keys::SOURCE);

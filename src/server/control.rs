@@ -126,12 +126,19 @@ impl Control {
             state.ports.insert(key, Port { bound, accepting });
         }
         drop(state);
-        let known: HashSet<&str> =
-            old.routes.iter().filter(|_| !Arc::ptr_eq(&old, &table)).map(|route| route.name.as_str()).collect();
+        self.announce(&table, Some(&*old).filter(|_| !Arc::ptr_eq(&old, &table)));
+        Ok(())
+    }
+
+    /// Logs the routes and the warnings that are new.
+    fn announce(&self, table: &Table, old: Option<&Table>) {
+        let known: HashSet<&str> = old.iter().flat_map(|old| &old.routes).map(|route| route.name.as_str()).collect();
         for route in table.routes.iter().filter(|route| !known.contains(route.name.as_str())).take(MAX_ROUTES_LOGGED) {
             tracing::info!(route = route.name, url = self.url_of(route), upstream = route.upstream.base(), "serving");
         }
-        Ok(())
+        for warning in table.warnings.iter().filter(|warning| old.is_none_or(|old| !old.warnings.contains(warning))) {
+            tracing::warn!(warning, "the config may not say what was meant");
+        }
     }
 
     /// Of a route's own port, or else of the main listener.

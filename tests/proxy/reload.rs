@@ -103,6 +103,17 @@ fn a_broken_file_changes_nothing_and_is_reported_once_until_it_is_mended() {
 }
 
 #[test]
+fn a_value_that_is_warned_of_is_sent_as_written_and_logged_once() {
+    let upstream = Upstream::ok();
+    let config = route("v", &upstream.url, "type = 'bearer', token = '${TOKEN}'");
+    let mut proxy = Proxy::start(&config);
+    reload(&proxy, &config);
+    assert_eq!(token_sent(&proxy, &upstream), "${TOKEN}");
+    proxy.stop();
+    assert_eq!(proxy.log().matches("seems to name a variable").count(), 1, "{}", proxy.log());
+}
+
+#[test]
 fn a_config_that_names_a_missing_file_applies_once_the_file_appears() {
     let (upstream, proxy) = with_token_file();
     proxy.configure(&route("v", &upstream.url, "type = 'bearer', token = { file = 'later' }"));

@@ -27,14 +27,7 @@ impl Draft<'_, '_> {
     /// Each reads all its settings before giving up on any, so that every mistake is shown.
     pub(super) fn standard(&mut self, kind: &str) -> Option<Box<dyn Signer>> {
         match kind {
-            "bearer" => {
-                let token = self.secret("token")?;
-                token.check(headers::configured_value(token.value.expose()))?;
-                boxed(Fixed::header(
-                    AUTHORIZATION,
-                    token.check(headers::secret_value([b"Bearer ", token.value.expose()].concat()))?,
-                ))
-            }
+            "bearer" => self.bearer(),
             "basic" => self.basic(),
             "header" => {
                 let (name, value) = (self.get("name"), self.secret("value"));
@@ -88,6 +81,18 @@ impl Draft<'_, '_> {
                 self.made(Digest::new(DigestSettings { username: username?, password: password?.value }))
             }
         }
+    }
+
+    fn bearer(&mut self) -> Option<Box<dyn Signer>> {
+        const SCHEME: &[u8] = b"Bearer ";
+        let token = self.secret("token")?;
+        let bytes = token.value.expose();
+        token.check(headers::configured_value(bytes))?;
+        if bytes.get(..SCHEME.len()).is_some_and(|start| start.eq_ignore_ascii_case(SCHEME)) {
+            let message = "`token` starts with `Bearer`, so the upstream would get that word twice";
+            token.item.warn(message.into(), "give the token alone");
+        }
+        boxed(Fixed::header(AUTHORIZATION, token.check(headers::secret_value([SCHEME, bytes].concat()))?))
     }
 
     fn basic(&mut self) -> Option<Box<dyn Signer>> {

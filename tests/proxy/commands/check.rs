@@ -30,3 +30,25 @@ fn a_signal_does_not_lose_the_token_that_a_live_check_is_rotating() {
         assert_eq!(server.seen().iter().filter(|call| call.form("refresh_token") == "the-first").count(), 1);
     }
 }
+
+#[test]
+fn a_value_that_is_probably_not_meant_is_warned_of_without_being_shown() {
+    let check = |token: &str| {
+        let auth = format!("type = 'bearer', token = {token}");
+        let folder = Folder::with_config(route("api", "https://api.example.com", &auth));
+        let outcome = Outcome::of(folder.command(&["check"]).env("PASTED", "bearer HORSE"));
+        assert_eq!(outcome.code, Some(0), "{outcome:?}");
+        assert_lacks(&outcome.stderr, "HORSE");
+        outcome.stderr
+    };
+    insta::assert_snapshot!("placeholder", check("'${HORSE}'"));
+    for token in ["'$HORSE'", "'a ${env:HORSE}'", "'{{ HORSE }}'"] {
+        assert_contains(&check(token), "seems to name a variable");
+    }
+    for token in ["'Bearer HORSE'", "{ env = 'PASTED' }"] {
+        assert_contains(&check(token), "that word twice");
+    }
+    for token in ["'$2b$12$HORSE'", "'$HORSEs'", "'Bearers'", "'}}${'"] {
+        assert_eq!(check(token), "", "{token}");
+    }
+}
