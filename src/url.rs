@@ -18,7 +18,7 @@ pub struct Origin {
 #[derive(Clone)]
 pub struct Url {
     pub origin: Origin,
-    /// The path, which starts with a slash, and the query.
+    /// The path and the query. `parse` makes it start with a slash.
     pub target: String,
 }
 

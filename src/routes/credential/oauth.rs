@@ -1,12 +1,15 @@
 //! Reads an `oauth2` credential.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{Draft, Identity};
 use crate::config::{Item, Value};
+use crate::secret::Setting;
 use crate::template::Reads;
 use crate::token::Login;
 use crate::token::oauth::{ClientAuth, Endpoints, Flow, OAuth, Server};
+use crate::url::Url;
 
 /// Each grant, the keys that it needs, and the others that only it can use.
 const GRANTS: &[(&str, &[&str], &[&str])] = &[
@@ -138,17 +141,7 @@ impl Draft<'_, '_> {
             sign_in => {
                 // Nothing in the config says who will sign in.
                 id.add("name", &self.name);
-                let redirect_url = self.get("redirect_url").and_then(|setting| {
-                    let loopback = |host: &str| {
-                        host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
-                    };
-                    let url = setting.url()?;
-                    if !url.origin.tls && loopback(url.origin.host()) {
-                        Some(url)
-                    } else {
-                        setting.fail("it must be an http:// URL on loopback")
-                    }
-                });
+                let redirect_url = self.get("redirect_url").and_then(|setting| redirect_url(&setting));
                 if sign_in == "device_code" { Flow::DeviceCode } else { Flow::AuthorizationCode { redirect_url } }
             }
         })
@@ -193,4 +186,17 @@ impl Draft<'_, '_> {
             _ => Some(ClientAuth::None),
         }
     }
+}
+
+/// Servers compare it with the registered URL as text, so one that was written without a path is not given `/`.
+fn redirect_url(setting: &Setting<'_>) -> Option<Url> {
+    let mut url = setting.url()?;
+    let host = url.origin.host();
+    if url.origin.tls || host != "localhost" && !host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
+        return setting.fail("it must be an http:// URL on loopback");
+    }
+    if url.path() == "/" && !setting.text()?.split('?').next()?.ends_with('/') {
+        url.target.remove(0);
+    }
+    Some(url)
 }

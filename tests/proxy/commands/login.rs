@@ -33,6 +33,17 @@ fn device(more: Value, polls: Vec<(u16, Value)>) -> (Upstream, Folder) {
     (server, folder)
 }
 
+/// A sign-in that is waiting, and the page that it asks for.
+fn start_login(folder: &Folder) -> (Running, String) {
+    let shown = std::fs::File::create(folder.path("shown")).unwrap();
+    let login = Running(folder.command(&["login", "api"]).stdout(shown).spawn().unwrap());
+    let url = wait_for_some("the URL", || {
+        let shown = std::fs::read_to_string(folder.path("shown")).unwrap();
+        Some(shown.split_whitespace().find(|word| word.starts_with("http"))?.to_owned())
+    });
+    (login, url)
+}
+
 #[test]
 fn polling_outlasts_waiting_and_an_outage_and_shows_no_token() {
     let (server, folder) =
@@ -80,12 +91,7 @@ fn only_the_redirect_with_our_state_counts_and_the_url_holds_no_secret() {
     let params = r#"params = { audience = "books", state = "fixed", key = { file = "key" } }"#;
     let folder = Folder::with_config(config(&server, &format!(r#"{page}, scope = "offline_access", {params}"#)));
     folder.write("key", "a-made-up-secret");
-    let shown = std::fs::File::create(folder.path("shown")).unwrap();
-    let mut login = Running(folder.command(&["login", "api"]).stdout(shown).spawn().unwrap());
-    let url = wait_for_some("the URL", || {
-        let shown = std::fs::read_to_string(folder.path("shown")).unwrap();
-        Some(shown.split_whitespace().find(|word| word.starts_with("http"))?.to_owned())
-    });
+    let (mut login, url) = start_login(&folder);
     assert_lacks(&url, "a-made-up-secret");
     Call::new("GET", &url).send();
     let asked = server.last();
@@ -102,6 +108,19 @@ fn only_the_redirect_with_our_state_counts_and_the_url_holds_no_secret() {
     let exchange = server.last();
     assert_eq!((&*exchange.form("code"), exchange.form("redirect_uri")), ("a/b", back));
     assert_eq!(URL_SAFE_NO_PAD.encode(Sha256::digest(exchange.form("code_verifier"))), asked.query("code_challenge"));
+}
+
+#[test]
+fn a_redirect_url_neither_gains_nor_loses_a_final_slash() {
+    let server = Upstream::ok();
+    for end in ["", "/", "?a=1", "/?a=1", "/back"] {
+        let urls = format!("authorization_url = '{}', redirect_url = 'http://127.0.0.1:0{end}'", server.url);
+        let folder = Folder::with_config(config(&server, &format!("grant = 'authorization_code', {urls}")));
+        let (_login, url) = start_login(&folder);
+        Call::new("GET", &url).send();
+        let back = server.last().query("redirect_uri");
+        assert_eq!(back.trim_start_matches("http://127.0.0.1:").trim_start_matches(char::is_numeric), end);
+    }
 }
 
 #[test]
