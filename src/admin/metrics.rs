@@ -109,10 +109,7 @@ impl Scrape {
         single("restart_needed", "Whether a changed setting waits for a restart.", Gauge, restart.into())?;
         single("sources_failing", "Secret sources that cannot be read now.", Gauge, failing_sources.len() as u64)?;
         single("connections", "Open connections from callers.", Gauge, *connections as u64)?;
-        single("log_lines_dropped", "Log lines that standard error did not take.", Counter, log::dropped_lines())?;
-
-        let mut family = out.encode_descriptor("build_info", "The running version.", None, Gauge)?;
-        sample(&mut family.encode_family(&[("version", env!("CARGO_PKG_VERSION"))])?, Gauge, 1)
+        single("log_lines_dropped", "Log lines that standard error did not take.", Counter, log::dropped_lines())
     }
 
     fn by_credential(

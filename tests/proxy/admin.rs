@@ -148,6 +148,7 @@ fn the_status_keeps_its_fields() {
     assert!((second("renewed_at") + 1700..second("expires_at")).contains(&second("renews_at")), "{credential}");
     let left = metric(&proxy.admin("/metrics").text(), r#"token_expiry_seconds{credential="id"}"#).unwrap();
     assert!((3400.0..=3600.0).contains(&left), "{left}");
+    wait_for_metric(&proxy, "connections", 1.0);
 }
 
 #[test]
