@@ -139,7 +139,7 @@ fn setting(recipe: Item<'_>, param: &Param<'_>) -> String {
     let kind =
         declared.and_then(|item| if item.is_table() { item.get("type") } else { Some(item) }).and_then(Item::text);
     let value = match param.default {
-        _ if param.is_secret() => format!("{{ env = \"{}\" }}", super::variable_name(&[recipe.name(), param.name])),
+        _ if param.is_secret() => format!("{{ env = \"{}\" }}", variable_name(recipe.name(), param.name)),
         Some(default) if matches!(default.node.value, Value::Int(_)) => default.scalar().unwrap_or_default(),
         Some(default) => serde_json::Value::from(default.scalar()).to_string(),
         None if matches!(kind, Some("int" | "duration")) => "1".into(),
@@ -147,6 +147,10 @@ fn setting(recipe: Item<'_>, param: &Param<'_>) -> String {
     };
     let about = if param.about.is_empty() { String::new() } else { format!("  # {}", param.about) };
     format!("{}auth.{} = {value}{about}", if param.default.is_some() { "# " } else { "" }, param.name)
+}
+
+fn variable_name(recipe: &str, param: &str) -> String {
+    format!("{recipe}_{param}").to_ascii_uppercase().replace(|next: char| !next.is_ascii_alphanumeric(), "_")
 }
 
 fn unknown(kind: &str) -> String {

@@ -144,11 +144,6 @@ fn examples(lines: &[&str]) -> String {
     lines.iter().fold("Examples:".into(), |text, line| format!("{text}\n  credlane {line}"))
 }
 
-/// Joins words into the name of an environment variable.
-fn variable_name(words: &[&str]) -> String {
-    words.join("_").to_ascii_uppercase().replace(|next: char| !next.is_ascii_alphanumeric(), "_")
-}
-
 fn load(config: &Path, purpose: Purpose) -> Result<Table, Failure> {
     let table = Loader::new(config.to_owned(), purpose).load(None).map_err(|invalid| Failure(invalid.to_string()))?;
     for warning in &table.warnings {

@@ -8,7 +8,6 @@ use std::process::Command;
 
 use super::trust::Bundles;
 use crate::Proxy;
-use crate::cli::variable_name;
 use crate::routes::Table;
 use crate::sensitive::Secret;
 
@@ -24,9 +23,6 @@ pub fn prepare(child: &mut Command, proxy: &Proxy, token: &str, bundles: Option<
         child.env_remove(variable);
     }
     child.env(URL, format!("http://{address}")).env(TOKEN, token);
-    for route in table.routes.iter().filter(|route| route.listen.is_some()) {
-        child.env(variable_name(&[URL, &route.name]), proxy.control.url_of(route));
-    }
     if table.settings.forward {
         send_through(child, address, token, &table);
     }

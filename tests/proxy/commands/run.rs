@@ -75,13 +75,14 @@ fn the_child_can_call_the_api_without_any_secret_in_its_environment() {
 }
 
 #[test]
-fn a_route_with_its_own_host_or_port_gets_a_variable_of_its_own() {
+fn a_route_with_its_own_host_or_port_is_at_the_url_that_its_env_gives() {
     let upstream = Upstream::ok();
-    let routes = [("by-host", "host = \"app.test\"\n"), ("by-port", "listen = \"127.0.0.1:1\"\n")];
-    let config = routes.map(|(name, more)| route(name, &format!("{}/{name}", upstream.url), "") + more).concat();
-    let folder = Folder::with_config(config);
+    let routes = [("HOSTED", "host = 'app.test'"), ("PORTED", "listen = '127.0.0.1:1'")].map(|(name, more)| {
+        route(name, &format!("{}/{name}", upstream.url), "") + &format!("{more}\nenv.{name} = '{{{{ route.url }}}}'\n")
+    });
+    let folder = Folder::with_config(routes.concat());
     let session = Session::start(&folder, &[], "");
-    for (variable, target) in [("CREDLANE_URL_BY_HOST", "/by-host/x"), ("CREDLANE_URL_BY_PORT", "/by-port/x")] {
+    for (variable, target) in [("HOSTED", "/HOSTED/x"), ("PORTED", "/PORTED/x")] {
         session.get(variable, "/x").assert_status(200);
         assert_eq!(upstream.last().target, target);
     }
