@@ -9,6 +9,8 @@ use crate::message::Outgoing;
 #[derive(Default)]
 pub struct Changes {
     pub set_headers: Vec<(HeaderName, HeaderValue)>,
+    /// Their names as they were written.
+    pub spellings: Vec<String>,
     remove_headers: Vec<HeaderName>,
     remove_query: Vec<String>,
 }
@@ -18,9 +20,9 @@ impl Changes {
     pub fn removals(tables: &[Fields<'_>]) -> Self {
         let all = |key: &'static str| tables.iter().flat_map(move |table| table.list(key));
         Self {
-            set_headers: Vec::new(),
             remove_headers: all("remove_headers").filter_map(|item| item.parse(headers::settable)).collect(),
             remove_query: all("remove_query").filter_map(Item::text).map(str::to_owned).collect(),
+            ..Self::default()
         }
     }
 

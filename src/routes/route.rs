@@ -73,6 +73,11 @@ impl Route {
         request
     }
 
+    /// The names of the headers that it sets, as the config spells them.
+    pub fn header_names(&self) -> impl Iterator<Item = &str> {
+        header_names(&self.changes, self.credential.as_deref())
+    }
+
     pub fn admits(&self, caller: &Caller) -> bool {
         caller.is_child || self.callers.as_ref().is_none_or(|names| names.iter().any(|name| **name == *caller.name))
     }
@@ -103,16 +108,15 @@ impl Route {
             fields.need("upstream", &format!("`{name}`"));
         }
         let shared = Shared::read(&[recipe, fields]);
-        let (mut changes, mut secrets, mut spellings) = (shared.changes, Vec::new(), Vec::new());
+        let (mut changes, mut secrets) = (shared.changes, Vec::new());
         for (spelling, value) in fields.pairs("headers") {
             let header = headers::settable(spelling).map_or_else(|cause| value.fail_key(cause, None), Some);
             let Some(setting) = load.resolver.setting_or_empty(value) else { continue };
             changes.set_headers.extend(header.zip(setting.check(headers::configured_value(setting.value.expose()))));
             secrets.extend(value.is_table().then_some(setting.value));
-            spellings.push(spelling);
+            changes.spellings.push(spelling.to_owned());
         }
-        spellings.extend(credential.iter().flat_map(|credential| &credential.spellings).map(String::as_str));
-        let spellings = Spellings::new(spellings);
+        let spellings = Spellings::new(header_names(&changes, credential.as_deref()));
 
         let host = fields.get("host").and_then(|host| host.parse(|text| host_name(text, false)));
         let listen = fields.get("listen").and_then(|listen| Listen::read(listen, name));
@@ -236,6 +240,14 @@ fn parse_probe(text: &str) -> Result<(Method, String), String> {
         (Ok(method), Ok(_)) if target.starts_with('/') => Ok((method, target.to_owned())),
         _ => Err("expected a request such as \"/me\" or \"POST /auth.test\"".into()),
     }
+}
+
+fn header_names<'a>(changes: &'a Changes, credential: Option<&'a Credential>) -> impl Iterator<Item = &'a str> {
+    changes
+        .spellings
+        .iter()
+        .chain(credential.into_iter().flat_map(|credential| &credential.spellings))
+        .map(String::as_str)
 }
 
 fn read_tls(fields: Fields<'_>, load: &Load<'_>) -> Tls {

@@ -1,6 +1,6 @@
 //! What `explain` found, for a person or as JSON. Every value here is already masked.
 
-use http::{HeaderName, Method};
+use http::Method;
 use serde_json::{Value, json};
 
 use crate::routes::Route;
@@ -23,11 +23,20 @@ pub struct Step {
 pub struct Shown {
     pub method: Method,
     pub url: Vec<u8>,
-    pub headers: Vec<(HeaderName, Vec<u8>)>,
+    pub headers: Vec<(String, Vec<u8>)>,
     pub body: Vec<u8>,
 }
 
 impl Explanation<'_> {
+    /// Spells header names as HTTP/1.1 would carry them: as in the config, or as `typed`, or else in Title-Case.
+    pub fn spell_headers(&mut self, typed: &[&str]) {
+        for (name, _) in &mut self.request.headers {
+            let mut known = self.route.header_names().chain(typed.iter().copied());
+            *name =
+                known.find(|known| known.eq_ignore_ascii_case(name)).map_or_else(|| title_case(name), str::to_owned);
+        }
+    }
+
     pub fn text(&self) -> String {
         let credential =
             self.route.credential.as_ref().map(|credential| format!("{} ({})", credential.name, credential.kind));
@@ -56,7 +65,7 @@ impl Explanation<'_> {
         let step = |step: &Step| {
             exact(json!({ "name": step.name, "signed": step.signed, "value": text(&step.value) }), "hex", &step.value)
         };
-        let headers: Vec<_> = headers.iter().map(|(name, value)| json!([name.as_str(), text(value)])).collect();
+        let headers: Vec<_> = headers.iter().map(|(name, value)| json!([name, text(value)])).collect();
         let request = json!({ "method": method.as_str(), "url": text(url), "headers": headers, "body": text(body) });
         let credential = self.route.credential.as_ref();
         let whole = json!({
@@ -69,6 +78,10 @@ impl Explanation<'_> {
         });
         format!("{whole:#}\n")
     }
+}
+
+fn title_case(name: &str) -> String {
+    name.split_inclusive('-').map(|word| word[..1].to_ascii_uppercase() + &word[1..]).collect()
 }
 
 /// Adds the hex of bytes that a JSON string cannot hold.

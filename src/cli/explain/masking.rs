@@ -41,9 +41,9 @@ impl Masker {
             // The base64 of a short password is too short to be recognised.
             let is_basic = is_ours && value.as_bytes().starts_with(BASIC);
             let shown = if is_basic { [BASIC, MASK.as_bytes()].concat() } else { hide(value.as_bytes(), is_ours) };
-            headers.push((name.clone(), shown));
+            headers.push((name.to_string(), shown));
         }
-        headers.sort_by_key(|(name, _)| name != http::header::HOST);
+        headers.sort_by_key(|(name, _)| name != "host");
         let mut hide_list = |list: &[u8], before: &[u8]| {
             let items = |list| <[u8]>::split(list, |byte| *byte == b'&');
             let known: std::collections::HashSet<_> = items(before).collect();

@@ -65,6 +65,8 @@ pub fn explain(config: &Path, options: &Options) -> Result<(), Failure> {
     let request = admit(route, &mut head, prefix_length, body).map_err(refused)?;
     let draws = Draws::pinned(options.now.unwrap_or_else(crate::clock::wall), None);
     let mut explanation = sign(route, request, &head, &draws).map_err(refused)?;
+    let typed: Vec<&str> = options.headers.iter().filter_map(|header| header.split(':').next()).collect();
+    explanation.spell_headers(&typed);
     explanation.caveats.extend(table.has_stand_ins.then_some(VAULT_CAVEAT));
     print(&if options.json { explanation.json() } else { explanation.text() })
 }

@@ -61,6 +61,21 @@ fn the_request_shown_is_the_one_that_the_proxy_sends() {
 }
 
 #[test]
+fn header_names_are_spelled_as_the_upstream_gets_them() {
+    let upstream = Listener::new();
+    let auth = "type = 'header', name = 'X-API-Key', value = 'a-made-up-secret'";
+    let proxy = Proxy::start(&(route("api", &upstream.url, auth) + "headers.x-team = 'a'"));
+    let mut caller = proxy.raw();
+    caller.send("GET /api HTTP/1.1\r\nHost: localhost\r\nSOAPAction: b\r\n\r\n");
+    let (_far, sent) = upstream.request();
+    let shown = output(proxy.folder.run(&["explain", "-H", "SOAPAction: b", "/api"]));
+    for name in ["Host: ", "X-API-Key: ", "x-team: ", "SOAPAction: "] {
+        assert_contains(&sent, name);
+        assert_contains(&shown, name);
+    }
+}
+
+#[test]
 fn a_short_secret_is_masked_where_it_is_sent_and_nowhere_else() {
     let recipe = r#"
         [recipes.own]
@@ -69,9 +84,9 @@ fn a_short_secret_is_masked_where_it_is_sent_and_nowhere_else() {
         headers.X-Signature = "{{ hex(hmac_sha256(key, request.body)) }}"
     "#;
     for (auth, masked) in [
-        (r#"type = "bearer", token = "items""#, "authorization: Bearer ***\n"),
-        (r#"type = "basic", username = "u", password = "items""#, "authorization: Basic ***\n"),
-        (r#"type = "header", name = "X-Key", value = "items""#, "x-key: ***\n"),
+        (r#"type = "bearer", token = "items""#, "Authorization: Bearer ***\n"),
+        (r#"type = "basic", username = "u", password = "items""#, "Authorization: Basic ***\n"),
+        (r#"type = "header", name = "X-Key", value = "items""#, "X-Key: ***\n"),
         (r#"type = "query", name = "key", value = "items""#, "&key=***\n"),
         (r#"type = "own", key = "items""#, "signed bytes (message):\n  a=1&key=***\n"),
     ] {
