@@ -132,16 +132,7 @@ impl Route {
             .get("allow")
             .map(|rules| rules.list().into_iter().filter_map(|rule| rule.parse(Rule::parse)).collect());
         let earlier = load.earlier.get(name).copied();
-        let limit =
-            fields.get("rate_limit").and_then(|item| {
-                let rate = item.rate()?;
-                let kept = earlier.and_then(|earlier| earlier.limit.clone()).filter(|(earlier, _)| *earlier == rate);
-                let quota = Quota::with_period(rate.window / rate.count.get())
-                    .or_else(|| item.fail("this rate is too high"))?;
-                Some(kept.unwrap_or_else(|| {
-                    (rate, Arc::new(DefaultDirectRateLimiter::direct(quota.allow_burst(rate.count))))
-                }))
-            });
+        let limit = fields.get("rate_limit").and_then(|limit| read_limit(limit, earlier));
         let in_url = credential.as_ref().is_some_and(|credential| credential.in_url);
         let (origins, callers) =
             (fields.get("origins").map(|list| Origins::read(list.list())), read_callers(fields, load));
@@ -150,7 +141,7 @@ impl Route {
         Some(Self {
             name: name.to_owned(),
             prefix: prefix?,
-            host: host.clone().filter(|_| !matches!(load.purpose, Purpose::Run(_))),
+            host: host.filter(|_| !matches!(load.purpose, Purpose::Run(_))),
             // A child is told each route's URL, so it needs neither a fixed port nor a name that resolves.
             listen: if own_address && matches!(load.purpose, Purpose::Run(_)) {
                 Some(Listen::free_on_loopback(name))
@@ -248,6 +239,14 @@ fn header_names<'a>(changes: &'a Changes, credential: Option<&'a Credential>) ->
         .iter()
         .chain(credential.into_iter().flat_map(|credential| &credential.spellings))
         .map(String::as_str)
+}
+
+/// An unchanged limit keeps its count over a reload.
+fn read_limit(item: Item<'_>, earlier: Option<&Route>) -> Option<(Rate, Arc<DefaultDirectRateLimiter>)> {
+    let rate = item.rate()?;
+    let quota = Quota::with_period(rate.window / rate.count.get()).or_else(|| item.fail("this rate is too high"))?;
+    let kept = earlier.and_then(|earlier| earlier.limit.clone()).filter(|(earlier, _)| *earlier == rate);
+    kept.or_else(|| Some((rate, Arc::new(DefaultDirectRateLimiter::direct(quota.allow_burst(rate.count))))))
 }
 
 fn read_tls(fields: Fields<'_>, load: &Load<'_>) -> Tls {

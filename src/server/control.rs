@@ -69,9 +69,16 @@ impl Control {
             authority: fixed.ca_dir.as_deref().map(Authority::open).transpose()?,
             drain: Drain::default(),
         };
-        let (front, started, (was_ready, stopping, state)) =
-            (Arc::new(front), crate::clock::wall(), Default::default());
-        let control = Arc::new(Self { front, remote, started, was_ready, stopping, runtime, workers, state });
+        let control = Arc::new(Self {
+            front: Arc::new(front),
+            remote,
+            started: crate::clock::wall(),
+            was_ready: AtomicBool::new(false),
+            stopping: AtomicBool::new(false),
+            runtime,
+            workers,
+            state: Mutex::default(),
+        });
         let admin = {
             let _runtime = control.runtime.enter();
             fixed.admin.as_ref().map(|listen| Listener::bind(listen, "admin.listen")).transpose()?

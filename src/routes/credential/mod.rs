@@ -155,21 +155,8 @@ impl<'a> Load<'a> {
             return self.undefined(kind, "there is no such type or recipe", help);
         };
         let signer = signer.filter(|_| item.mistakes.count() == before)?;
-        let Draft {
-            name,
-            mut settings,
-            secrets,
-            spellings,
-            in_url,
-            default_upstream,
-            recipe,
-            oauth,
-            login,
-            serial,
-            ..
-        } = draft;
         let mut tokens = None;
-        if let Some((login, id, stored)) = login {
+        if let Some((login, id, stored)) = draft.login {
             let traits = login.traits();
             let mut storage =
                 self.state.configured.clone().filter(|_| stored && (!traits.counted || traits.rate.is_some()));
@@ -178,55 +165,52 @@ impl<'a> Load<'a> {
                     || kind.fail("this refresh token must be stored, and there is no home folder; set `state.dir`");
                 storage = Some(self.state.fallback.clone().or_else(homeless)?);
             }
-            settings.add("tls", tls.digest());
+            draft.settings.add("tls", tls.digest());
             let plan = Plan {
-                name: name.clone(),
+                name: draft.name.clone(),
                 id: id.hex(),
-                settings: settings.bytes(),
+                settings: draft.settings.bytes(),
                 login,
                 storage,
-                needles: Needles::new(&secrets),
+                needles: Needles::new(&draft.secrets),
             };
             tokens = Some(self.logins.tokens(plan, self.earlier_logins));
         }
-        let turn = serial.map(|account| self.logins.turn(account.hex(), self.earlier_logins));
-        let kind = kind.text()?.to_owned();
         Some(Arc::new(Credential {
-            name,
-            kind,
+            name: draft.name,
+            kind: kind.text()?.to_owned(),
             signer,
             tokens,
-            recipe,
-            oauth,
-            turn,
-            secrets,
-            spellings,
-            in_url,
-            default_upstream,
+            recipe: draft.recipe,
+            oauth: draft.oauth,
+            turn: draft.serial.map(|account| self.logins.turn(account.hex(), self.earlier_logins)),
+            secrets: draft.secrets,
+            spellings: draft.spellings,
+            in_url: draft.in_url,
+            default_upstream: draft.default_upstream,
         }))
     }
 }
 
 impl<'a, 'r> Draft<'a, 'r> {
     fn new(name: String, item: Item<'a>, resolver: &'r Resolver<'a>, tls: &'r Tls) -> Self {
-        let (fields, mut settings, secrets, spellings) = <(_, Identity, _, _)>::default();
+        let mut settings = Identity::default();
         settings.add("written", item.node.canonical());
-        let (default_upstream, recipe, oauth, login, serial) = Default::default();
         Self {
             name,
             item,
-            fields,
+            fields: Fields::default(),
             resolver,
             tls,
             settings,
-            secrets,
-            spellings,
+            secrets: Vec::new(),
+            spellings: Vec::new(),
             in_url: false,
-            default_upstream,
-            recipe,
-            oauth,
-            login,
-            serial,
+            default_upstream: None,
+            recipe: None,
+            oauth: None,
+            login: None,
+            serial: None,
         }
     }
 
