@@ -73,18 +73,6 @@ fn a_vendor_that_is_down_fails_neither_probe() {
 }
 
 #[test]
-fn a_proxy_that_shuts_down_is_alive_but_not_ready() {
-    let upstream = Upstream::ok();
-    let proxy = Proxy::with(&format!("shutdown.delay = '5m'\n{}", bearer("api", &upstream.url))).admin().start();
-    proxy.admin("/readyz").assert_status(200);
-    proxy.signal(Signal::TERM);
-    wait_for("draining", || proxy.admin("/readyz").text() == "draining\n");
-    proxy.admin("/readyz").assert_status(503);
-    proxy.admin("/healthz").assert_status(200);
-    proxy.get("/api/").assert_status(200);
-}
-
-#[test]
 fn only_probes_pass_whatever_their_host() {
     let config = format!("hosts = ['gateway.example.com']\n{}", bearer("api", "http://127.0.0.1:1"));
     let proxy = Proxy::with(&config).admin().start();

@@ -73,6 +73,7 @@ fn new_callers_are_served_during_the_delay_while_readiness_is_off() {
     throughout(1.0, || {
         proxy.get("/api/x").assert_status(200);
         proxy.admin("/healthz").assert_status(200);
+        assert_eq!(proxy.admin("/readyz").assert_status(503).text(), "draining\n");
     });
 }
 
