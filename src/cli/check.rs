@@ -3,24 +3,28 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Failure, print};
+use tokio::signal::unix::SignalKind;
+
+use super::{Failure, catch, print};
 use crate::routes::{Purpose, Route, Table};
+use crate::runtime;
 
 pub fn check(config: &Path, live: bool) -> Result<(), Failure> {
     let table = super::load(config, Purpose::Serve)?;
     let routes = table.routes.len();
     print(&format!("{} is valid: {routes} route{}\n", config.display(), if routes == 1 { "" } else { "s" }))?;
-    if live { super::runtime()?.block_on(check_live(&table)) } else { Ok(()) }
+    if live { runtime::block_on(check_live(&table))? } else { Ok(()) }
 }
 
 /// Logs in as `serve` would, through the same store, so that it never spends a token behind a running proxy's back.
 async fn check_live(table: &Table) -> Result<(), Failure> {
-    let mut interrupt =
-        tokio::signal::unix::signal(tokio::signal::unix::SignalKind::interrupt()).map_err(|error| error.to_string())?;
+    // A signal must not cut short a call that may spend a token.
+    let (mut interrupt, mut terminate) = (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
     table.logins().for_each(|tokens| tokens.keeper.run(tokens.plan.clone()));
     let result = tokio::select! {
         result = try_routes(&table.routes) => result,
         _ = interrupt.recv() => Err("interrupted".to_owned().into()),
+        _ = terminate.recv() => Err("terminated".to_owned().into()),
     };
     for stopped in table.logins().map(|tokens| tokens.keeper.stop()).collect::<Vec<_>>() {
         stopped.await;

@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::routes::{Loader, Purpose, Table};
 use crate::telemetry::log;
@@ -143,13 +144,12 @@ fn examples(lines: &[&str]) -> String {
     lines.iter().fold("Examples:".into(), |text, line| format!("{text}\n  credlane {line}"))
 }
 
-/// Joins words into the name of an environment variable.
-fn variable_name(words: &[&str]) -> String {
-    words.join("_").to_ascii_uppercase().replace(|next: char| !next.is_ascii_alphanumeric(), "_")
-}
-
 fn load(config: &Path, purpose: Purpose) -> Result<Table, Failure> {
-    Loader::new(config.to_owned(), purpose).load(None).map_err(|invalid| Failure(invalid.to_string()))
+    let table = Loader::new(config.to_owned(), purpose).load(None).map_err(|invalid| Failure(invalid.to_string()))?;
+    for warning in &table.warnings {
+        let _ = writeln!(std::io::stderr(), "{warning}\n");
+    }
+    Ok(table)
 }
 
 /// A reader that stops early, as `head` does, is no failure.
@@ -162,11 +162,9 @@ fn print(text: &str) -> Result<(), Failure> {
     }
 }
 
-fn runtime() -> Result<tokio::runtime::Runtime, Failure> {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .map_err(|error| format!("cannot start: {error}").into())
+/// It needs a runtime to be current.
+fn catch(kind: SignalKind) -> Result<Signal, String> {
+    signal(kind).map_err(|error| format!("cannot catch signals: {error}"))
 }
 
 impl From<String> for Failure {

@@ -17,7 +17,10 @@ pub struct Item<'a> {
 
 /// A table whose keys have been checked. The default is an absent one.
 #[derive(Clone, Copy, Default)]
-pub struct Fields<'a>(Option<Item<'a>>);
+pub struct Fields<'a> {
+    table: Option<Item<'a>>,
+    has_misspelt_key: bool,
+}
 
 impl<'a> Item<'a> {
     pub fn name(self) -> &'a str {
@@ -52,6 +55,19 @@ impl<'a> Item<'a> {
         };
         self.mistakes.add(&self.node.file, locate().unwrap_or(start..end), message, help);
         None
+    }
+
+    /// For a value that is legal, and probably not what was meant.
+    pub fn warn(self, message: String, help: &str) {
+        self.mistakes.doubt(&self.node.file, self.node.span.clone(), message, help);
+    }
+
+    /// Other tools' configs expand variables in strings. A password may look like one, so this is no mistake.
+    pub fn warn_of_placeholder(self) {
+        if matches!(&self.node.value, Value::Text(text) if has_placeholder(text)) {
+            let message = format!("`{}` seems to name a variable, but is used exactly as written", self.name());
+            self.warn(message, "`{ env = \"NAME\" }`, with no quotes around it, reads a variable");
+        }
     }
 
     pub fn check<T>(self, result: Result<T, String>) -> Option<T> {
@@ -212,14 +228,14 @@ impl<'a> Item<'a> {
             entry.fail_key::<()>(format!("unknown key `{}`", entry.name()), help);
         }
         if !self.is_table() {
-            return Fields(None);
+            return Fields::default();
         }
         for (name, _) in keys.iter().filter(|(name, required)| *required && !misspelt.contains(name)) {
             if self.get(name).is_none() {
                 self.fail_key::<()>(format!("`{}` needs `{name}`", self.name()), None);
             }
         }
-        Fields(Some(self))
+        Fields { table: Some(self), has_misspelt_key: !misspelt.is_empty() }
     }
 
     fn children(self, nodes: &'a [Node]) -> impl Iterator<Item = Item<'a>> {
@@ -229,12 +245,15 @@ impl<'a> Item<'a> {
 
 impl<'a> Fields<'a> {
     pub fn get(self, name: &str) -> Option<Item<'a>> {
-        self.0?.get(name)
+        self.table?.get(name)
     }
 
-    /// A key that is needed because of some other setting.
+    /// A key that is needed because of some other setting. Its absence is no further mistake while a key is
+    /// misspelt, since that may be this one, or the setting that would make it needless.
     pub fn need(self, name: &str, because: &str) -> Option<Item<'a>> {
-        self.get(name).or_else(|| self.0?.fail_key(format!("{because} needs `{name}`"), None))
+        let missing =
+            || self.table.filter(|_| !self.has_misspelt_key)?.fail_key(format!("{because} needs `{name}`"), None);
+        self.get(name).or_else(missing)
     }
 
     pub fn table(self, name: &str, keys: &[Key]) -> Fields<'a> {
@@ -264,6 +283,16 @@ impl<'a> Fields<'a> {
             second.fail_key::<()>(format!("`{}` cannot be used together with `{}`", second.name(), first.name()), None);
         }
     }
+}
+
+/// `$NAME` alone; or `${NAME}`, `${env:NAME}` or `{{ name }}` anywhere.
+fn has_placeholder(text: &str) -> bool {
+    let is_capitals = |name: &str| {
+        name.starts_with(|c: char| c.is_ascii_uppercase())
+            && name.chars().all(|c| matches!(c, 'A'..='Z' | '0'..='9' | '_'))
+    };
+    let encloses = |open, close| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
+    text.strip_prefix('$').is_some_and(is_capitals) || encloses("${", "}") || encloses("{{", "}}")
 }
 
 /// The right place for a key that strayed into a route, as a line added to the end of a file does.

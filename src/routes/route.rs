@@ -58,11 +58,7 @@ pub struct Route {
 impl Route {
     /// The upstream's path without a final slash.
     pub fn base(&self) -> &str {
-        self.upstream.target.trim_end_matches('/')
-    }
-
-    pub fn upstream_url(&self) -> String {
-        format!("{}{}", self.upstream.origin, self.base())
+        self.upstream.base_path()
     }
 
     /// The request as the upstream will get it, but for its credential. `rest` is the path after the prefix.
@@ -75,6 +71,11 @@ impl Route {
         }
         self.changes.apply(&mut request);
         request
+    }
+
+    /// The names of the headers that it sets, as the config spells them.
+    pub fn header_names(&self) -> impl Iterator<Item = &str> {
+        header_names(&self.changes, self.credential.as_deref())
     }
 
     pub fn admits(&self, caller: &Caller) -> bool {
@@ -107,16 +108,15 @@ impl Route {
             fields.need("upstream", &format!("`{name}`"));
         }
         let shared = Shared::read(&[recipe, fields]);
-        let (mut changes, mut secrets, mut spellings) = (shared.changes, Vec::new(), Vec::new());
+        let (mut changes, mut secrets) = (shared.changes, Vec::new());
         for (spelling, value) in fields.pairs("headers") {
             let header = headers::settable(spelling).map_or_else(|cause| value.fail_key(cause, None), Some);
             let Some(setting) = load.resolver.setting_or_empty(value) else { continue };
             changes.set_headers.extend(header.zip(setting.check(headers::configured_value(setting.value.expose()))));
             secrets.extend(value.is_table().then_some(setting.value));
-            spellings.push(spelling);
+            changes.spellings.push(spelling.to_owned());
         }
-        spellings.extend(credential.iter().flat_map(|credential| &credential.spellings).map(String::as_str));
-        let spellings = Spellings::new(spellings);
+        let spellings = Spellings::new(header_names(&changes, credential.as_deref()));
 
         let host = fields.get("host").and_then(|host| host.parse(|text| host_name(text, false)));
         let listen = fields.get("listen").and_then(|listen| Listen::read(listen, name));
@@ -132,16 +132,7 @@ impl Route {
             .get("allow")
             .map(|rules| rules.list().into_iter().filter_map(|rule| rule.parse(Rule::parse)).collect());
         let earlier = load.earlier.get(name).copied();
-        let limit =
-            fields.get("rate_limit").and_then(|item| {
-                let rate = item.rate()?;
-                let kept = earlier.and_then(|earlier| earlier.limit.clone()).filter(|(earlier, _)| *earlier == rate);
-                let quota = Quota::with_period(rate.window / rate.count.get())
-                    .or_else(|| item.fail("this rate is too high"))?;
-                Some(kept.unwrap_or_else(|| {
-                    (rate, Arc::new(DefaultDirectRateLimiter::direct(quota.allow_burst(rate.count))))
-                }))
-            });
+        let limit = fields.get("rate_limit").and_then(|limit| read_limit(limit, earlier));
         let in_url = credential.as_ref().is_some_and(|credential| credential.in_url);
         let (origins, callers) =
             (fields.get("origins").map(|list| Origins::read(list.list())), read_callers(fields, load));
@@ -150,7 +141,7 @@ impl Route {
         Some(Self {
             name: name.to_owned(),
             prefix: prefix?,
-            host: host.clone().filter(|_| !matches!(load.purpose, Purpose::Run(_))),
+            host: host.filter(|_| !matches!(load.purpose, Purpose::Run(_))),
             // A child is told each route's URL, so it needs neither a fixed port nor a name that resolves.
             listen: if own_address && matches!(load.purpose, Purpose::Run(_)) {
                 Some(Listen::free_on_loopback(name))
@@ -236,10 +227,26 @@ fn parse_prefix(text: &str) -> Result<String, String> {
 
 fn parse_probe(text: &str) -> Result<(Method, String), String> {
     let (method, target) = text.split_once(' ').unwrap_or(("GET", text));
-    match (method.parse(), target.parse::<http::uri::PathAndQuery>()) {
+    match (method.to_ascii_uppercase().parse(), target.parse::<http::uri::PathAndQuery>()) {
         (Ok(method), Ok(_)) if target.starts_with('/') => Ok((method, target.to_owned())),
         _ => Err("expected a request such as \"/me\" or \"POST /auth.test\"".into()),
     }
+}
+
+fn header_names<'a>(changes: &'a Changes, credential: Option<&'a Credential>) -> impl Iterator<Item = &'a str> {
+    changes
+        .spellings
+        .iter()
+        .chain(credential.into_iter().flat_map(|credential| &credential.spellings))
+        .map(String::as_str)
+}
+
+/// An unchanged limit keeps its count over a reload.
+fn read_limit(item: Item<'_>, earlier: Option<&Route>) -> Option<(Rate, Arc<DefaultDirectRateLimiter>)> {
+    let rate = item.rate()?;
+    let quota = Quota::with_period(rate.window / rate.count.get()).or_else(|| item.fail("this rate is too high"))?;
+    let kept = earlier.and_then(|earlier| earlier.limit.clone()).filter(|(earlier, _)| *earlier == rate);
+    kept.or_else(|| Some((rate, Arc::new(DefaultDirectRateLimiter::direct(quota.allow_burst(rate.count))))))
 }
 
 fn read_tls(fields: Fields<'_>, load: &Load<'_>) -> Tls {
@@ -269,4 +276,14 @@ fn read_callers(fields: Fields<'_>, load: &Load<'_>) -> Option<Vec<String>> {
         }
     };
     Some(list.list().into_iter().filter_map(known).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_probes_method_is_read_in_any_letter_case() {
+        assert_eq!(parse_probe("post /auth.test"), Ok((Method::POST, "/auth.test".into())));
+    }
 }

@@ -56,6 +56,20 @@ token = { env = "MAIL_TOKEN" }
 }
 
 #[test]
+fn a_misspelt_key_is_one_mistake() {
+    let oauth2 = |keys| format!("{ROUTE}auth = {{ type = 'oauth2', client_id = 'a', {keys} }}");
+    for config in [
+        oauth2("token_url = 'http://127.0.0.1', client_secrte = 'b'"),
+        oauth2("isuer = 'http://127.0.0.1', client_secret = 'b'"),
+        ROUTE.replace("upstream", "upstrem"),
+    ] {
+        let report = report(&config, &[]);
+        assert_contains(&report, "did you mean");
+        assert_eq!(report.matches("error:").count(), 1, "{report}");
+    }
+}
+
+#[test]
 fn mistakes_in_templates_are_shown_where_they_are() {
     let recipe = r#"params.secret = { default = "x" }
 let.a = "{{ hex(hmac_sha265(secret, request.body)) }}"
@@ -130,6 +144,17 @@ fn a_mistake_in_an_included_file_is_shown_in_that_file() {
         assert_contains(&report, place);
     }
     assert_snapshot!(report);
+}
+
+#[test]
+fn an_include_that_cannot_be_read_hides_no_mistake_and_causes_none() {
+    let users = "[routes.a]\nauth = 'defined-there'\n[routes.b]\nauth.type = 'defined-there'\n";
+    let folder = Folder::with_config(format!("include = ['absent.toml', 'cut.toml']\n{ROUTE}timeout = 'x'\n{users}"));
+    let report = refusal(folder.write("cut.toml", "[recipes"));
+    for place in ["cannot read absent.toml", "cut.toml:1:", "credlane.toml:4:"] {
+        assert_contains(&report, place);
+    }
+    assert_eq!(report.matches("error:").count(), 3, "{report}");
 }
 
 #[test]
