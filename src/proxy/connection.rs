@@ -24,7 +24,7 @@ use super::forward::Tunnel;
 use super::inbound::MAX_HEAD;
 use super::reply::ReplyBody;
 use super::report::Report;
-use super::transport::Watched;
+use super::transport::{Speaks, Watched};
 use super::{Front, Transport};
 use crate::routes::Listen;
 
@@ -109,7 +109,7 @@ impl Connection {
             let idle = self.front.table.load().settings.idle;
             let Ok(io) = Box::pin(self.open_in_time(io, tls, idle.min(HEAD_TIMEOUT))).await else { return };
             let service = Requests(self.clone());
-            if io.is_http1 {
+            if io.speaks == Speaks::Http1 {
                 let mut builder = http1::Builder::new();
                 builder
                     .preserve_header_case(true)
@@ -156,7 +156,7 @@ impl Connection {
             io = Watched::new(Box::new(Box::pin(TlsAcceptor::from(config).accept(io)).await?), self.clone());
             self.is_tls.store(true, Relaxed);
         }
-        io.is_http1 = !io.starts_with(b"PRI * HTTP/2").await?;
+        io.speaks = if io.starts_with(b"PRI * HTTP/2").await? { Speaks::Http2 } else { Speaks::Http1 };
         Ok(io)
     }
 

@@ -17,8 +17,19 @@ use super::refusal::Refusal;
 use crate::upstream::{Io, Socket};
 
 /// Closing a socket with unread input resets it, which can destroy a reply that the caller has not read yet. So
-/// input is discarded first, until it pauses for the first of these or for the second in all.
-const LINGER: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
+/// input is discarded first, until it ends or pauses, and for this long at most.
+const LINGER: Duration = Duration::from_secs(30);
+const PAUSE_IN_UPLOAD: Duration = Duration::from_millis(500);
+/// An HTTP/2 caller sends window updates for as long as it reads, at whatever pace.
+const PAUSE_IN_FRAMES: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Speaks {
+    /// Not known yet, or TLS, with another [`Watched`] around it.
+    Other,
+    Http1,
+    Http2,
+}
 
 pub trait Transport: Io {
     /// Makes the coming close look like a failure.
@@ -40,7 +51,7 @@ pub struct Watched {
     connection: Arc<Connection>,
     /// Read to tell the protocol, and not yet passed on.
     ahead: Bytes,
-    pub is_http1: bool,
+    pub speaks: Speaks,
     /// What is left to write of credlane's own version of an error reply from hyper.
     reworded: Option<Bytes>,
     linger: Option<(Pin<Box<Sleep>>, Instant)>,
@@ -48,7 +59,7 @@ pub struct Watched {
 
 impl Watched {
     pub fn new(io: Box<dyn Transport>, connection: Arc<Connection>) -> Self {
-        Self { io, connection, ahead: Bytes::new(), is_http1: false, reworded: None, linger: None }
+        Self { io, connection, ahead: Bytes::new(), speaks: Speaks::Other, reworded: None, linger: None }
     }
 
     /// Whether the stream starts with these bytes. Reads only as far as it takes to tell.
@@ -86,15 +97,16 @@ impl Watched {
     }
 
     fn poll_linger(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let patience = if self.speaks == Speaks::Http2 { PAUSE_IN_FRAMES } else { PAUSE_IN_UPLOAD };
         let (pause, end) =
-            self.linger.get_or_insert_with(|| (Box::pin(tokio::time::sleep(LINGER.0)), Instant::now() + LINGER.1));
+            self.linger.get_or_insert_with(|| (Box::pin(tokio::time::sleep(patience)), Instant::now() + LINGER));
         let mut discard = vec![0; 16 << 10];
         loop {
             let mut buffer = ReadBuf::new(&mut discard);
             match Pin::new(&mut self.io).poll_read(cx, &mut buffer) {
                 Poll::Pending => return pause.as_mut().poll(cx),
                 Poll::Ready(Ok(())) if !buffer.filled().is_empty() && Instant::now() < *end => {
-                    pause.as_mut().reset(Instant::now() + LINGER.0);
+                    pause.as_mut().reset(Instant::now() + patience);
                 }
                 Poll::Ready(_) => return Poll::Ready(()),
             }
@@ -114,7 +126,7 @@ impl AsyncRead for Watched {
             this.ahead = ahead.slice_ref(later);
         }
         let activity = &this.connection.activity;
-        if this.is_http1 && !activity.is_active() {
+        if this.speaks == Speaks::Http1 && !activity.is_active() {
             activity.head_begun.store(true, Relaxed);
         }
         Poll::Ready(Ok(()))
@@ -133,7 +145,9 @@ impl AsyncWrite for Watched {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         let written = match buffers {
-            [only] if this.is_http1 && !this.connection.activity.replying.load(Relaxed) => this.poll_reworded(cx, only),
+            [only] if this.speaks == Speaks::Http1 && !this.connection.activity.replying.load(Relaxed) => {
+                this.poll_reworded(cx, only)
+            }
             _ => Pin::new(&mut this.io).poll_write_vectored(cx, buffers),
         };
         let activity = &this.connection.activity;
@@ -159,9 +173,12 @@ impl AsyncWrite for Watched {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.linger.is_none() {
             ready!(Pin::new(&mut self.io).poll_shutdown(cx))?;
-            let activity = &self.connection.activity;
-            let unread = self.reworded.is_some() || activity.had_body.load(Relaxed);
-            if !self.is_http1 || !unread {
+            let more_may_come = match self.speaks {
+                Speaks::Other => false,
+                Speaks::Http1 => self.reworded.is_some() || self.connection.activity.had_body.load(Relaxed),
+                Speaks::Http2 => true,
+            };
+            if !more_may_come {
                 return Poll::Ready(Ok(()));
             }
         }

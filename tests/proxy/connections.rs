@@ -241,14 +241,24 @@ fn many_slow_replies_do_not_queue_behind_one_http2_connection() {
 
 #[test]
 fn an_upstream_that_is_down_is_a_502_until_it_is_back() {
-    // A port that is bound but not listening refuses connections, and no other test can take it.
-    let port = tokio::net::TcpSocket::new_v4().unwrap();
-    port.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let proxy = Proxy::start(&route("api", &format!("http://{}", port.local_addr().unwrap()), BEARER));
+    let (port, address) = closed_port();
+    let proxy = Proxy::start(&route("api", &format!("http://{address}"), BEARER));
     let mut caller = proxy.raw();
     assert_contains(&caller.get("/api/x").assert_own(502).text(), "refused");
     let upstream = Listener::over(runtime().block_on(async { port.listen(8)?.into_std() }).unwrap());
     caller.send("GET /api/x HTTP/1.1\r\nHost: localhost\r\n\r\n");
     upstream.request().0.send("HTTP/1.1 204 No Content\r\n\r\n");
     caller.response().assert_status(204);
+}
+
+#[test]
+fn window_updates_that_come_as_an_http2_connection_closes_do_not_cut_its_last_reply() {
+    const LENGTH: usize = 256 << 10;
+    let upstream = Upstream::start(|_| Reply::new(200, vec![b'a'; LENGTH]));
+    let proxy = Proxy::start(&route("api", &upstream.url, BEARER));
+    let mut caller = Http2::get(proxy.raw(), "/api/last");
+    caller.go_away(0, 0);
+    proxy.wait_for_log("/api/last");
+    throughout(0.5, || caller.widen_window(1));
+    assert_eq!(caller.message().1.len(), LENGTH);
 }

@@ -102,10 +102,10 @@ fn a_payment_that_http2_refused_unread_is_sent_again() {
             let (upstream, _proxy, mut caller) = setup("http2");
             caller.send(payment);
             let mut first = Http2::accept(&upstream);
-            let (stream, _) = first.request();
+            let (stream, _) = first.message();
             refuse(&mut first, stream);
             let mut second = Http2::accept(&upstream);
-            let (stream, body) = second.request();
+            let (stream, body) = second.message();
             assert_eq!(body, b"amount=5");
             second.answer(stream);
             caller.response().assert_status(204);
@@ -126,7 +126,7 @@ fn a_payment_that_http2_may_have_acted_on_is_never_sent_twice() {
         let (upstream, _proxy, mut caller) = setup("http2");
         caller.send(PAYMENT);
         let mut far = Http2::accept(&upstream);
-        let (stream, _) = far.request();
+        let (stream, _) = far.message();
         fail(&mut far, stream);
         far.0.socket.shutdown(std::net::Shutdown::Write).unwrap();
         caller.response().assert_own(502);
@@ -141,7 +141,7 @@ fn a_request_taken_before_a_goaway_is_answered_and_the_next_goes_elsewhere() {
     for _ in 0..2 {
         caller.send(PAYMENT);
         let mut far = Http2::accept(&upstream);
-        let (stream, _) = far.request();
+        let (stream, _) = far.message();
         far.go_away(stream, NO_ERROR);
         far.answer(stream);
         caller.response().assert_status(204);
@@ -155,7 +155,7 @@ fn a_silent_http2_connection_is_dropped_from_the_pool() {
     for fall_silent in [true, false] {
         caller.send(PAYMENT);
         let mut far = Http2::accept(&upstream);
-        let (stream, _) = far.request();
+        let (stream, _) = far.message();
         far.answer(stream);
         caller.response().assert_status(204);
         if fall_silent {
@@ -169,9 +169,9 @@ fn a_read_that_is_waiting_on_a_silent_http2_connection_moves_to_a_new_one() {
     let (upstream, _proxy, mut caller) = setup("http2");
     caller.send("GET /api/x HTTP/1.1\r\nHost: localhost\r\n\r\n");
     let mut silent = Http2::accept(&upstream);
-    silent.request();
+    silent.message();
     let mut far = Http2::accept(&upstream);
-    let (stream, _) = far.request();
+    let (stream, _) = far.message();
     far.answer(stream);
     caller.response().assert_status(204);
 }
@@ -180,61 +180,3 @@ const NO_ERROR: u32 = 0;
 const INTERNAL_ERROR: u32 = 2;
 const REFUSED_STREAM: u32 = 7;
 const ENHANCE_YOUR_CALM: u32 = 11;
-
-/// The server's side of HTTP/2, frame by frame (RFC 9113), since no library refuses a request on demand.
-/// It never answers a ping.
-struct Http2(Raw);
-
-impl Http2 {
-    const DATA: u8 = 0;
-    const HEADERS: u8 = 1;
-    const RST_STREAM: u8 = 3;
-    const SETTINGS: u8 = 4;
-    const GOAWAY: u8 = 7;
-    const END_STREAM: u8 = 1;
-    const ACK: u8 = 1;
-    const END_HEADERS: u8 = 4;
-
-    #[track_caller]
-    fn accept(listener: &Listener) -> Self {
-        let mut far = Self(listener.accept());
-        far.0.read_until("SM\r\n\r\n");
-        far.send(Self::SETTINGS, 0, 0, &[]);
-        far.send(Self::SETTINGS, Self::ACK, 0, &[]);
-        far
-    }
-
-    /// Reads to the end of a request, and gives its stream and its body.
-    #[track_caller]
-    fn request(&mut self) -> (u32, Vec<u8>) {
-        let mut body = Vec::new();
-        loop {
-            let head = self.0.read_exactly(9);
-            let payload = self.0.read_exactly(u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize);
-            let (kind, flags) = (head[3], head[4]);
-            if kind == Self::DATA {
-                body.extend(payload);
-            }
-            if matches!(kind, Self::DATA | Self::HEADERS) && flags & Self::END_STREAM != 0 {
-                return (u32::from_be_bytes(head[5..].try_into().unwrap()), body);
-            }
-        }
-    }
-
-    fn answer(&mut self, stream: u32) {
-        const STATUS_204: u8 = 0x89;
-        self.send(Self::HEADERS, Self::END_HEADERS | Self::END_STREAM, stream, &[STATUS_204]);
-    }
-
-    fn reset(&mut self, stream: u32, code: u32) {
-        self.send(Self::RST_STREAM, 0, stream, &code.to_be_bytes());
-    }
-
-    fn go_away(&mut self, last_taken: u32, code: u32) {
-        self.send(Self::GOAWAY, 0, 0, &[last_taken.to_be_bytes(), code.to_be_bytes()].concat());
-    }
-
-    fn send(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
-        self.0.send([&[0, 0, payload.len() as u8, kind, flags][..], &stream.to_be_bytes(), payload].concat());
-    }
-}

@@ -3,6 +3,7 @@
 mod checkout;
 mod dialogue;
 mod folder;
+mod frames;
 mod furnished;
 mod listener;
 mod proxy;
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 pub use checkout::project_files;
 pub use dialogue::{Dialogue, End};
 pub use folder::{Folder, Outcome, Running};
+pub use frames::Http2;
 pub use furnished::{Furnished, toml_as_json};
 pub use listener::{Listener, closed_port};
 pub use proxy::{Launch, Proxy};
