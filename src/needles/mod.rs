@@ -19,6 +19,8 @@ use crate::sensitive::{MASK, Secret};
 
 /// A shorter secret would be found in innocent replies by chance.
 const MIN_LENGTH: usize = 8;
+/// A secret this short is a part of many words, where a mask would garble the text and give the secret away.
+const TINY: usize = 2;
 
 #[derive(Clone, Default)]
 pub struct Needles(Option<Arc<Set>>);
@@ -63,10 +65,14 @@ impl Needles {
         let mut hidden = vec![false; text.len()];
         self.scan(text, false, |place| hidden[place].fill(true));
         let secrets = self.0.iter().flat_map(|set| &set.secrets).map(Secret::expose);
+        let is_word = |byte: Option<&u8>| byte.is_some_and(|byte| byte.is_ascii_alphanumeric() || *byte == b'_');
         for short in secrets.filter(|secret| secret.len() < MIN_LENGTH) {
             for at in 0..text.len() {
                 let length = spelling::compare(short, &text[at..]).length.unwrap_or(0);
-                hidden[at..at + length].fill(true);
+                let in_a_word = is_word(text[..at].last()) || is_word(text.get(at + length));
+                if !(short.len() <= TINY && in_a_word) {
+                    hidden[at..at + length].fill(true);
+                }
             }
         }
         let (mut shown, mut at) = (Vec::with_capacity(text.len()), 0);

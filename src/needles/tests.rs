@@ -91,6 +91,11 @@ fn log_text_loses_short_secrets_and_lengths_too() {
 }
 
 #[test]
+fn a_tiny_secret_is_hidden_only_where_it_stands_alone() {
+    assert_eq!(needles(&["i"]).scrub("invalid_client: secret=i is wrong"), "invalid_client: secret=*** is wrong");
+}
+
+#[test]
 fn only_what_could_start_a_secret_is_unsettled() {
     let needles = needles(&["correct-horse"]);
     let settled = |text: &str| needles.scan(text.as_bytes(), true, |_| ());
