@@ -21,6 +21,7 @@ pub mod fuzzing;
 mod fuzzing;
 mod headers;
 mod kept;
+mod lock;
 mod message;
 mod needles;
 mod notes;

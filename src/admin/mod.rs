@@ -7,7 +7,7 @@ mod status;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -23,6 +23,7 @@ use tokio::sync::oneshot;
 pub use self::snapshot::{
     CredentialState, CredentialStatus, LastError, Readiness, Reloads, RouteStatus, Snapshot, SourceError,
 };
+use crate::lock::Locked;
 use crate::telemetry::Recorder;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -78,7 +79,7 @@ impl Admin {
     /// The oldest connection makes room for a new one, so that idle ones cannot keep a liveness probe out.
     fn admit(&self) -> oneshot::Receiver<Infallible> {
         let (entry, evicted) = oneshot::channel();
-        let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = self.open.locked();
         open.retain(|entry| !entry.is_closed());
         if open.len() >= MAX_CONNECTIONS {
             open.pop_front();

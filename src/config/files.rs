@@ -6,10 +6,11 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use sha2::{Digest, Sha256};
 
+use crate::lock::Locked;
 use crate::sensitive::Secret;
 
 const MAX_FILE: u64 = 16 << 20;
@@ -59,7 +60,7 @@ impl Files {
 fn read(path: &Path) -> Result<Secret, String> {
     /// A pipe, such as `/dev/stdin` or a shell's `<(…)`, gives its content only once.
     static PIPES: Mutex<BTreeMap<PathBuf, Secret>> = Mutex::new(BTreeMap::new());
-    let pipes = || PIPES.lock().unwrap_or_else(PoisonError::into_inner);
+    let pipes = || PIPES.locked();
     if let Some(content) = pipes().get(path) {
         return Ok(content.clone());
     }

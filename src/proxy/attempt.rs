@@ -146,7 +146,9 @@ impl Call<'_> {
                 }
             })?;
         }
-        let request = build(signed, self.stream.as_ref(), &self.hop, connection.is_http2(), self.extensions.clone())?;
+        let http2 = connection.is_http2();
+        let letter_case = if http2 { Extensions::new() } else { self.extensions.clone() };
+        let request = build(signed, self.stream.as_ref(), &self.hop, http2, letter_case)?;
         Ok((connection.send(request, &self.route.spellings), Needles::new(&attempt.minted)))
     }
 

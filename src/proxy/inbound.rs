@@ -126,14 +126,14 @@ impl Inbound {
 
 /// Removes the standard hop-by-hop headers, and those that `Connection` names.
 pub fn strip(headers: &mut HeaderMap) {
-    let others = headers.keys().any(|name| name != CONNECTION && is_hop_by_hop(name));
-    let named = |item: &&[u8]| !item.eq_ignore_ascii_case(b"keep-alive") && !item.eq_ignore_ascii_case(b"close");
-    let named: Vec<HeaderName> =
-        list_items(headers, CONNECTION).filter(named).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
-    if !others && named.is_empty() {
+    let is_usual = |(name, value): (&HeaderName, &HeaderValue)| {
+        !is_hop_by_hop(name) || name == CONNECTION && value.as_bytes().eq_ignore_ascii_case(b"keep-alive")
+    };
+    if headers.iter().all(is_usual) {
         headers.remove(CONNECTION);
         return;
     }
+    let named: Vec<_> = list_items(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
     }

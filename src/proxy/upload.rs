@@ -1,7 +1,7 @@
 //! A request's body: held whole if the signature covers it, else streamed, with its start kept for a replay.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ use super::connection::Busy;
 use super::refusal::Refusal;
 use super::report::Report;
 use crate::budget::Share;
+use crate::lock::Locked;
 use crate::message::{BoxError, Held, Outgoing};
 use crate::routes::Route;
 use crate::upstream::Upload;
@@ -165,26 +166,26 @@ impl Stream {
     }
 
     pub fn can_replay(&self) -> bool {
-        let source = lock(&self.0);
+        let source = self.0.locked();
         !source.failed && (!source.begun || source.kept.is_some())
     }
 
     /// What the caller did wrong, if its side broke or it has kept the upstream waiting past `limits.idle`.
     pub fn fault(&self) -> Option<Refusal> {
-        let source = lock(&self.0);
+        let source = self.0.locked();
         let stalled = source.starved_since.is_some_and(|since| since.elapsed() >= source.idle);
         source.failed.then(cut_short).or_else(|| stalled.then(stopped_arriving))
     }
 
     /// The soonest that it could count as stalled.
     pub fn next_check(&self) -> Instant {
-        let source = lock(&self.0);
+        let source = self.0.locked();
         source.starved_since.unwrap_or_else(Instant::now) + source.idle
     }
 
     /// When the caller last sent a part of it.
     pub fn progress(&self) -> Instant {
-        lock(&self.0).progress
+        self.0.locked().progress
     }
 
     /// The body from its first byte, which ends any earlier reading. With `go_ahead`, it is not read until that is
@@ -193,7 +194,7 @@ impl Stream {
         if !self.can_replay() {
             return None;
         }
-        let mut source = lock(&self.0);
+        let mut source = self.0.locked();
         source.reader.0 += 1;
         source.reader.1.take().into_iter().for_each(Waker::wake);
         let chunks = source.kept.iter().flat_map(|(pieces, _)| pieces.clone().into_chunks());
@@ -209,7 +210,7 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        lock(&self.0).kept = None;
+        self.0.locked().kept = None;
     }
 }
 
@@ -237,7 +238,7 @@ impl Body for Reader {
             ready!(gate.as_mut().poll(cx));
             this.gate = None;
         }
-        let mut source = lock(&this.source);
+        let mut source = this.source.locked();
         if source.reader.0 != this.number {
             return Poll::Ready(Some(Err("the request is being sent again".into())));
         }
@@ -259,20 +260,17 @@ impl Body for Reader {
     }
 
     fn is_end_stream(&self) -> bool {
-        let source = lock(&self.source);
+        let source = self.source.locked();
         self.replay.len() == 0 && source.reader.0 == self.number && (source.ended || source.body.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
         let replayed: usize = self.replay.as_slice().iter().filter_map(Frame::data_ref).map(Bytes::len).sum();
-        lock(&self.source)
+        self.source
+            .locked()
             .body
             .size_hint()
             .exact()
             .map_or_else(SizeHint::new, |rest| SizeHint::with_exact(rest + replayed as u64))
     }
-}
-
-fn lock(source: &Mutex<Source>) -> MutexGuard<'_, Source> {
-    source.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -34,15 +34,12 @@ pub enum Lifetime {
     At(Expr),
 }
 
-/// While a call is being put together, neither it nor its reply exists.
-const BEFORE: Reads = Reads::REQUEST.and(Reads::REPLY);
-
 impl Step {
     pub(super) fn compile(item: Item<'_>, scope: &mut Scope<'_>) -> Option<Self> {
         let fields = item.fields(keys::STEP);
         let method = fields.get("method").map_or(Some(Method::POST), |method| method.parse(parse_method));
         let url = fields.get("url").and_then(|item| {
-            let url = scope.template(item, BEFORE)?;
+            let url = scope.template(item, Reads::EXCHANGE)?;
             match url.value().map(|known| Url::parse(&String::from_utf8_lossy(&known.bytes()))) {
                 Some(Err(cause)) => scope.blame(&url, item, cause),
                 _ => Some(url),
@@ -57,7 +54,7 @@ impl Step {
             });
         let keep = named_templates(fields, "keep", scope, Reads::NOTHING);
         let each = fields.get("each").and_then(|path| path.parse(json_path));
-        let (place, body) = (Placing::compile(fields, scope, BEFORE), body(fields, scope));
+        let (place, body) = (Placing::compile(fields, scope, Reads::EXCHANGE), body(fields, scope));
         let signed = fields.flag("signed").unwrap_or(false);
         Some(Self {
             method: method?,
@@ -83,11 +80,11 @@ pub fn parse_method(name: &str) -> Result<Method, String> {
 fn body(fields: Fields<'_>, scope: &mut Scope<'_>) -> StepBody {
     fields.at_most_one(&["json", "form", "raw"]);
     if let Some(json) = fields.get("json") {
-        StepBody::Json(scope.json(json, BEFORE))
+        StepBody::Json(scope.json(json, Reads::EXCHANGE))
     } else if fields.get("form").is_some() {
-        StepBody::Form(named_templates(fields, "form", scope, BEFORE))
+        StepBody::Form(named_templates(fields, "form", scope, Reads::EXCHANGE))
     } else {
-        fields.get("raw").and_then(|raw| scope.template(raw, BEFORE)).map_or(StepBody::None, StepBody::Raw)
+        fields.get("raw").and_then(|raw| scope.template(raw, Reads::EXCHANGE)).map_or(StepBody::None, StepBody::Raw)
     }
 }
 

@@ -187,11 +187,7 @@ impl Shared {
             }
             ENV_NAMES.into_iter().for_each(|name| scope.give(name, Expr::token(name)));
             env.retain(|(name, _)| name != variable.name());
-            env.extend(
-                scope
-                    .template(variable, Reads::REQUEST.and(Reads::REPLY))
-                    .map(|value| (variable.name().to_owned(), value)),
-            );
+            env.extend(scope.template(variable, Reads::EXCHANGE).map(|value| (variable.name().to_owned(), value)));
         }
         Self {
             changes: Changes::removals(tables),

@@ -4,10 +4,12 @@ use std::io::{ErrorKind, Read};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
+
+use crate::lock::Locked;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_OUTPUT: usize = 1 << 20;
@@ -31,13 +33,13 @@ impl Commands {
 
     /// Kills those that are running, and starts no more.
     pub fn stop(&self) {
-        let mut running = self.lock();
+        let mut running = self.0.locked();
         running.stopped = true;
         running.groups.drain(..).for_each(|group| _ = kill_process_group(group, Signal::KILL));
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.lock().stopped
+        self.0.locked().stopped
     }
 
     fn run_within(&self, argv: &[String], dir: &Path, timeout: Duration) -> Result<Vec<u8>, String> {
@@ -60,7 +62,7 @@ impl Commands {
             let _ = child.kill();
             let _ = child.wait();
         }
-        self.lock().groups.retain(|other| *other != group);
+        self.0.locked().groups.retain(|other| *other != group);
         output.map_err(|cause| format!("`{name}` {cause}"))
     }
 
@@ -70,15 +72,11 @@ impl Commands {
         // A group of its own, so that a timeout also ends whatever a script has started.
         command.args(arguments).current_dir(dir).process_group(0);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
-        let mut running = self.lock();
+        let mut running = self.0.locked();
         if running.stopped {
             return Err(std::io::Error::other("credlane is stopping"));
         }
         command.spawn().inspect(|child| running.groups.push(Pid::from_child(child)))
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Running> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

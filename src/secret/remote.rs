@@ -3,12 +3,13 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::Values;
 use super::command::Commands;
 use super::vault::Vault;
+use crate::lock::Locked;
 
 const RETRY: Duration = Duration::from_secs(10);
 
@@ -44,16 +45,20 @@ impl Remote {
 
     /// Each source whose last refresh failed, and why.
     pub fn failing(&self) -> Vec<(String, String)> {
-        self.lock().values().filter_map(|source| Some((source.label.clone(), source.error.clone()?))).collect()
+        self.sources
+            .locked()
+            .values()
+            .filter_map(|source| Some((source.label.clone(), source.error.clone()?)))
+            .collect()
     }
 
     pub fn begin_load(&self) {
-        self.lock().values_mut().for_each(|source| source.wanted = false);
+        self.sources.locked().values_mut().for_each(|source| source.wanted = false);
     }
 
     /// Forgets the sources that a load, now in use, did not want.
     pub fn keep_wanted(&self) {
-        self.lock().retain(|_, source| source.wanted);
+        self.sources.locked().retain(|_, source| source.wanted);
     }
 
     /// Kills the commands that are running, which would outlive the process.
@@ -67,7 +72,7 @@ impl Remote {
             let period = if source.error.is_some() { source.refresh.min(RETRY) } else { source.refresh };
             source.asked.elapsed() >= period.mul_f64(early)
         };
-        let sources = self.lock();
+        let sources = self.sources.locked();
         if !sources.values().any(|source| due(source, 1.0)) || self.refreshing.swap(true, SeqCst) {
             return;
         }
@@ -90,19 +95,23 @@ impl Remote {
 
     /// The known values, or else the result of asking now.
     pub(super) fn get(&self, key: String, label: String, refresh: Duration, ask: Ask) -> Result<Values, String> {
-        if let Some(source) = self.lock().get_mut(&key).filter(|source| source.values.is_some() || source.wanted) {
+        if let Some(source) =
+            self.sources.locked().get_mut(&key).filter(|source| source.values.is_some() || source.wanted)
+        {
             source.refresh = if source.wanted { source.refresh.min(refresh) } else { refresh };
             (source.ask, source.wanted) = (ask, true);
             return source.values.clone().ok_or_else(|| source.error.clone().unwrap_or_default());
         }
         let answer = ask();
         let (values, error) = (answer.clone().ok(), answer.clone().err());
-        self.lock().insert(key, Source { label, ask, values, error, asked: Instant::now(), refresh, wanted: true });
+        self.sources
+            .locked()
+            .insert(key, Source { label, ask, values, error, asked: Instant::now(), refresh, wanted: true });
         answer
     }
 
     fn take_in(&self, answers: Vec<(String, Result<Values, String>)>) {
-        let mut sources = self.lock();
+        let mut sources = self.sources.locked();
         for (key, answer) in answers {
             let Some(source) = sources.get_mut(&key) else { continue };
             source.asked = Instant::now();
@@ -119,9 +128,5 @@ impl Remote {
                 }
             }
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Source>> {
-        self.sources.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,6 +1,6 @@
 //! Reads KV version 2 secrets from Vault or OpenBao.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use http::header::CONTENT_TYPE;
@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::Values;
 use crate::clock::Moment;
 use crate::escape;
+use crate::lock::Locked;
 use crate::message::{Held, Outgoing};
 use crate::needles::Needles;
 use crate::sensitive::Secret;
@@ -97,7 +98,7 @@ impl Vault {
             }
             Auth::Kubernetes { role, jwt } => ("kubernetes", json!({ "role": role, "jwt": text(jwt) })),
         };
-        let mut session = self.session.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut session = self.session.locked();
         session.take_if(|kept| Some(&kept.token) == refused || kept.expires.is_some_and(|at| at.passed(Moment::now())));
         if let Some(kept) = &*session {
             return Ok((kept.token.clone(), true));
@@ -131,11 +132,7 @@ impl Vault {
             request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
             request.set_body(Held::from(body.to_string().into_bytes()));
         }
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(|error| format!("cannot call Vault: {error}"))?;
-        let reply = runtime.block_on(fetch(request, tls, &Spellings::default(), TIMEOUT));
-        // Dropping it would wait for a name look-up that has timed out.
-        runtime.shutdown_background();
+        let reply = crate::runtime::block_on(fetch(request, tls, &Spellings::default(), TIMEOUT))?;
         let reply = reply.map_err(|failure| format!("Vault: {}", failure.detail.replace("`tls.ca`", "`vault.ca`")))?;
         Ok(Reply { status: reply.status(), json: serde_json::from_slice(reply.body()).unwrap_or_default() })
     }

@@ -1,13 +1,14 @@
 //! Reads the `[vault]` table, with the usual environment variables as its defaults.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
 use super::Resolver;
 use super::vault::{Auth, Settings, Vault};
 use crate::config::Item;
+use crate::lock::Locked;
 use crate::sensitive::Secret;
 use crate::upstream::Tls;
 use crate::url::Url;
@@ -33,6 +34,11 @@ impl Resolver<'_> {
             value
         };
         fields.at_most_one(&["token", "role_id", "role"]);
+        for (key, login) in [("secret_id", "role_id"), ("jwt", "role")] {
+            if fields.get(key).is_some() {
+                fields.need(login, &format!("`{key}`"));
+            }
+        }
         let (address, namespace, mount) =
             (get("address", variable("ADDR")), get("namespace", variable("NAMESPACE")), get("mount", None));
         let auth = if let Some(role_id) = get("role_id", None) {
@@ -64,7 +70,7 @@ impl Resolver<'_> {
         })?;
         let tls = Tls::new(roots, None);
         let digest: [u8; 32] = digest.chain_update(tls.digest()).finalize().into();
-        let mut last = self.remote.vault.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = self.remote.vault.locked();
         last.take_if(|(settings, _)| *settings != digest);
         let (_, vault) = last
             .get_or_insert_with(|| (digest, Arc::new(Vault::new(Settings { address, tls, namespace, auth, mount }))));

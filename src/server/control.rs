@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -16,6 +16,7 @@ use super::listener::{Accepted, Listener};
 use super::threads::RuntimeThread;
 use crate::admin::{Admin, Reloads};
 use crate::budget::Budget;
+use crate::lock::Locked;
 use crate::proxy::{Authority, Connection, Drain, Front, discover_token_urls, too_many_connections};
 use crate::routes::{Listen, Route, Table};
 use crate::secret::Remote;
@@ -186,7 +187,7 @@ impl Control {
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.locked()
     }
 }
 

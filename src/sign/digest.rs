@@ -1,6 +1,6 @@
 //! Digest authentication (RFC 7616). The first request goes out bare, to fetch the challenge that later ones answer.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, StatusCode};
@@ -10,6 +10,7 @@ use http_auth::{ChallengeParser, ChallengeRef, DigestClient, ParamValue, Passwor
 use super::secrecy::sensitive_header;
 use super::{Attempt, Part, Places, SignError, Signer};
 use crate::draws::Random;
+use crate::lock::Locked;
 use crate::message::Outgoing;
 use crate::sensitive::Secret;
 
@@ -39,7 +40,7 @@ impl Digest {
     }
 
     fn challenge(&self) -> MutexGuard<'_, Option<DigestClient>> {
-        self.challenge.lock().unwrap_or_else(PoisonError::into_inner)
+        self.challenge.locked()
     }
 }
 

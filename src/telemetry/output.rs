@@ -7,8 +7,10 @@
 use std::io::{ErrorKind, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
+
+use crate::lock::Locked;
 
 /// A buffer takes no further line once it holds this much.
 const CAPACITY: usize = 2 << 20;
@@ -33,7 +35,7 @@ enum Job {
 impl Buffer {
     /// `write` appends one whole line.
     pub fn push(self: &Arc<Self>, write: impl FnOnce(&mut Vec<u8>)) {
-        let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut lines = self.0.locked();
         if lines.len() >= CAPACITY || lines.is_empty() && queue().send(Job::Write(self.clone())).is_err() {
             DROPPED.fetch_add(1, Relaxed);
         } else {
@@ -80,7 +82,7 @@ fn write_batches(jobs: &Receiver<Job>) {
                     continue;
                 }
             };
-            std::mem::swap(&mut batch, &mut buffer.0.lock().unwrap_or_else(PoisonError::into_inner));
+            std::mem::swap(&mut batch, &mut buffer.0.locked());
             let lost = write_lines(&mut std::io::stderr(), &batch);
             let dropped = DROPPED.fetch_add(lost, Relaxed);
             if lost == 0 && dropped > reported {

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -17,6 +17,7 @@ use super::output::Buffer;
 use super::recent::{KEPT, Ring};
 use super::route::Outcome;
 use super::{Recent, RouteCounters, Tally, log};
+use crate::lock::Locked;
 
 const MAX_METHOD: usize = 32;
 const MAX_PATH: usize = 4096;
@@ -71,7 +72,7 @@ impl Recorder {
         let outcome = Outcome { status: visit.status, error: visit.error };
         visit.counters.unwrap_or(&self.unrouted).count(worker, self.workers.len(), outcome, visit.duration);
         let worker = &self.workers[worker % self.workers.len()];
-        let (ring, calendar) = &mut *worker.own.lock().unwrap_or_else(PoisonError::into_inner);
+        let (ring, calendar) = &mut *worker.own.locked();
         ring.push(visit);
         if self.access_log.load(Relaxed) {
             worker.lines.push(|out| visit.write(out, calendar));
@@ -85,7 +86,7 @@ impl Recorder {
 
     /// The requests that ended last, the latest first.
     pub fn recent(&self) -> Vec<Recent> {
-        let of = |worker: &Worker| worker.own.lock().unwrap_or_else(PoisonError::into_inner).0.entries.clone();
+        let of = |worker: &Worker| worker.own.locked().0.entries.clone();
         let mut all: Vec<Recent> = self.workers.iter().flat_map(of).collect();
         all.sort_by_key(|request| Reverse(request.time.checked_add(request.duration).ok()));
         all.truncate(KEPT);

@@ -1,7 +1,9 @@
 //! Requests and latency of one route.
 
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
+
+use crate::lock::Locked;
 
 /// The upper bounds of the latency histogram; one more bucket takes the rest.
 pub const BUCKETS: [Duration; 12] = {
@@ -35,7 +37,7 @@ impl RouteCounters {
     pub(super) fn count(&self, worker: usize, workers: usize, outcome: Outcome, duration: Duration) {
         let shares = self.0.get_or_init(|| (0..workers).map(|_| OnceLock::new()).collect());
         let share = shares[worker % shares.len()].get_or_init(Box::default);
-        let mut tally = share.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut tally = share.0.locked();
         tally.add(outcome, 1);
         tally.buckets[BUCKETS.iter().take_while(|&&bound| duration > bound).count()] += 1;
         tally.time = tally.time.saturating_add(duration);
@@ -45,7 +47,7 @@ impl RouteCounters {
     pub fn tally(&self) -> Tally {
         let mut sum = Tally::default();
         for share in self.0.get().into_iter().flatten().filter_map(OnceLock::get) {
-            let part = share.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let part = share.0.locked();
             part.outcomes.iter().for_each(|&(outcome, count)| sum.add(outcome, count));
             sum.buckets.iter_mut().zip(part.buckets).for_each(|(sum, count)| *sum += count);
             sum.time = sum.time.saturating_add(part.time);

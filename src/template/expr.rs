@@ -42,6 +42,8 @@ impl Reads {
     pub const BODY: Self = Self(8);
     pub const TOKEN: Self = Self(16);
     pub const REPLY: Self = Self(32);
+    /// What is not there until a call is made.
+    pub const EXCHANGE: Self = Self::REQUEST.and(Self::REPLY);
     /// A value that has a mistake, or a param of a recipe that is only being checked.
     pub(super) const UNKNOWN: Self = Self(64);
 

@@ -36,7 +36,7 @@ pub const FUNCTIONS: &[Function] = &[
     function("int", 1, 1, |[a, ..]| a.int().map(Value::Int)),
     function("lower", 1, 1, |[a, ..]| Ok(a.bytes().to_ascii_lowercase().into())),
     function("upper", 1, 1, |[a, ..]| Ok(a.bytes().to_ascii_uppercase().into())),
-    function("hex", 1, 2, |[a, ..]| Ok(hex::encode(a.bytes()).into())),
+    function("hex", 1, 2, |[a, ..]| Ok(to_hex(&a.bytes()).into())),
     function("unhex", 1, 1, |[a, ..]| Ok(hex::decode(a.bytes()).map_err(|_| not("hex"))?.into())),
     function("base64", 1, 2, |[a, ..]| Ok(STANDARD.encode(a.bytes()).into())),
     function("base64url", 1, 2, |[a, ..]| Ok(URL_SAFE_NO_PAD.encode(a.bytes()).into())),
@@ -80,4 +80,11 @@ fn slice(text: Cow<'_, [u8]>, start: Value<'_>, end: Value<'_>) -> Result<Value<
 
 fn not(encoding: &str) -> Error {
     Error::Failed(format!("the value is not valid {encoding}"))
+}
+
+/// Several times faster than `hex::encode`, which goes through `char`.
+fn to_hex(bytes: &[u8]) -> Vec<u8> {
+    let mut digits = vec![0; bytes.len() * 2];
+    hex::encode_to_slice(bytes, &mut digits).expect("there are two digits for each byte");
+    digits
 }

@@ -5,7 +5,7 @@
 //! cancel a call.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -18,6 +18,7 @@ use super::renewer::Renewer;
 use super::store::Store;
 use super::{Login, Token};
 use crate::clock::Moment;
+use crate::lock::Locked;
 use crate::needles::Needles;
 use crate::telemetry::{Cause, CredentialCounters};
 
@@ -106,7 +107,7 @@ impl Keeper {
     pub fn run(self: &Arc<Self>, plan: Arc<Plan>) {
         self.plan.store(plan);
         self.wake.notify_one();
-        let mut task = self.task.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut task = self.task.locked();
         task.get_or_insert_with(|| tokio::spawn(Renewer::new(self.clone()).run()));
     }
 
@@ -114,7 +115,7 @@ impl Keeper {
     pub fn stop(&self) -> impl Future<Output = ()> + use<> {
         self.progress.send_modify(|progress| progress.stopping = true);
         self.wake.notify_one();
-        let task = self.task.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let task = self.task.locked().take();
         async {
             if let Some(task) = task {
                 // A panic in it has already been reported.

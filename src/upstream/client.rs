@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use http::header::{CONTENT_TYPE, HOST};
@@ -21,6 +21,7 @@ use super::pool::{Borrowed, MAX_AGE, MAX_STREAMS, MAX_WORKERS, Pool, Shared, Sin
 use super::sent::{Reply, Sent};
 use super::spelling::Respelled;
 use super::{Failure, FailureKind, Io, Spellings, Tls, Upload};
+use crate::lock::Locked;
 use crate::url::Origin;
 
 const MAX_REPLY_HEAD: u32 = 256 << 10;
@@ -57,7 +58,7 @@ impl Client {
     pub fn shared(origin: &Origin, tls: &Tls, protocol: Protocol) -> Arc<Self> {
         static KNOWN: LazyLock<Mutex<HashMap<Key, Weak<Client>>>> = LazyLock::new(Mutex::default);
         let key = (origin.clone(), tls.digest(), protocol);
-        let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = KNOWN.locked();
         if let Some(client) = known.get(&key).and_then(Weak::upgrade) {
             return client;
         }

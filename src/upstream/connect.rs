@@ -2,7 +2,7 @@
 
 use std::future::{Ready, ready};
 use std::net::SocketAddr;
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use super::{Failure, FailureKind, Socket, Tls};
+use crate::lock::Locked;
 use crate::url::Origin;
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -149,20 +150,20 @@ static OWN: Mutex<Vec<SocketAddr>> = Mutex::new(Vec::new());
 
 impl OwnAddress {
     pub fn new(address: SocketAddr) -> Self {
-        OWN.lock().unwrap_or_else(PoisonError::into_inner).push(address);
+        OWN.locked().push(address);
         Self(address)
     }
 
     fn is_peer_of(stream: &TcpStream) -> bool {
         let (Ok(local), Ok(peer)) = (stream.local_addr(), stream.peer_addr()) else { return false };
         let on_this_machine = peer.ip().is_loopback() || peer.ip() == local.ip();
-        let own = OWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let own = OWN.locked();
         own.iter().any(|own| *own == peer || own.port() == peer.port() && own.ip().is_unspecified() && on_this_machine)
     }
 }
 
 impl Drop for OwnAddress {
     fn drop(&mut self) {
-        OWN.lock().unwrap_or_else(PoisonError::into_inner).retain(|own| *own != self.0);
+        OWN.locked().retain(|own| *own != self.0);
     }
 }

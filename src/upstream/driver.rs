@@ -5,10 +5,12 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 
 use tokio::time::{Instant, Sleep};
+
+use crate::lock::Locked;
 
 pub(super) struct Driver {
     work: Arc<Work>,
@@ -46,7 +48,7 @@ impl Driver {
         let work = Arc::new(Work { connection: Mutex::new(Some(connection)), waker: relay.clone().into(), relay });
         let driver = Self { work: work.clone(), timer: Box::pin(tokio::time::sleep(super::pool::MAX_AGE)) };
         let own_task = poll_fn(move |cx| {
-            let mut turn = lock(&work.relay.0);
+            let mut turn = work.relay.0.locked();
             turn.own_task = Some(cx.waker().clone());
             if turn.lent {
                 return Poll::Pending;
@@ -60,13 +62,13 @@ impl Driver {
 
     /// From now until [`Driver::release`], the connection runs only when [`Driver::run`] is called.
     pub fn lend(&self) {
-        lock(&self.work.relay.0).lent = true;
+        self.work.relay.0.locked().lent = true;
     }
 
     /// Does what the connection has to do. `cx` is woken when there is more, or at `deadline`; this is ready then.
     pub fn run(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
         let Work { relay, waker, .. } = &*self.work;
-        let mut turn = lock(&relay.0);
+        let mut turn = relay.0.locked();
         let (due, earlier) = (std::mem::take(&mut turn.due), turn.request.take());
         drop(turn);
         let ended = due && self.work.poll().is_ready();
@@ -75,7 +77,7 @@ impl Driver {
         }
         let late = self.timer.as_mut().poll(&mut Context::from_waker(waker));
 
-        let mut turn = lock(&relay.0);
+        let mut turn = relay.0.locked();
         if turn.due {
             cx.waker().wake_by_ref();
         }
@@ -88,7 +90,7 @@ impl Driver {
 
     /// Hands the connection back to its own task.
     pub fn release(&self) {
-        let mut turn = lock(&self.work.relay.0);
+        let mut turn = self.work.relay.0.locked();
         (turn.lent, turn.request) = (false, None);
         turn.own_task.iter().filter(|_| turn.due).for_each(Waker::wake_by_ref);
     }
@@ -96,11 +98,11 @@ impl Driver {
     /// Does something that wakes the connection to no purpose. Its socket is watched by this thread, so no news from
     /// there can come meanwhile.
     pub fn unheard<T>(&self, action: impl FnOnce() -> T) -> T {
-        let mut turn = lock(&self.work.relay.0);
+        let mut turn = self.work.relay.0.locked();
         let before = (turn.due, std::mem::replace(&mut turn.lent, true));
         drop(turn);
         let result = action();
-        let turn = &mut *lock(&self.work.relay.0);
+        let turn = &mut *self.work.relay.0.locked();
         (turn.due, turn.lent) = before;
         result
     }
@@ -108,7 +110,7 @@ impl Driver {
 
 impl Work {
     fn poll(&self) -> Poll<()> {
-        let mut connection = lock(&self.connection);
+        let mut connection = self.connection.locked();
         let cx = &mut Context::from_waker(&self.waker);
         if connection.as_mut().is_some_and(|connection| connection.as_mut().poll(cx).is_pending()) {
             return Poll::Pending;
@@ -124,12 +126,8 @@ impl Wake for Relay {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let mut turn = lock(&self.0);
+        let mut turn = self.0.locked();
         turn.due = true;
         if turn.lent { &turn.request } else { &turn.own_task }.iter().for_each(Waker::wake_by_ref);
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use hyper::client::conn::{http1, http2};
@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::Upload;
 use super::driver::Driver;
 use super::spelling::NextHead;
+use crate::lock::Locked;
 
 pub const MAX_WORKERS: usize = 64;
 /// An older connection gets no new request, which is how a changed DNS answer is followed.
@@ -70,7 +71,7 @@ pub(super) enum Borrowed {
 impl Pool {
     /// The most recently used connection that can take a request now.
     pub fn borrow(self: &Arc<Self>, http1_only: bool, grpc: bool, now: Instant) -> Option<Borrowed> {
-        let mut open = self.lock();
+        let mut open = self.open.locked();
         if !http1_only
             && let Some(shared) = open.shared.iter().find(|shared| shared.grpc == grpc && shared.has_room(now))
         {
@@ -81,19 +82,15 @@ impl Pool {
     }
 
     pub fn share(&self, connection: Shared) {
-        self.lock().shared.push(connection);
+        self.open.locked().shared.push(connection);
     }
 
     /// Lets go of closed and old connections. Requests under way on them carry on.
     pub fn sweep(&self) {
-        let (now, mut open) = (Instant::now(), self.lock());
+        let (now, mut open) = (Instant::now(), self.open.locked());
         open.idle.retain(|single| single.retires > now && !single.sender.is_closed());
         open.shared
             .retain(|shared| shared.retires > now && shared.capacity.load(Relaxed) > 0 && !shared.sender.is_closed());
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Open> {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -116,7 +113,7 @@ impl Borrowed {
             && !single.sender.is_closed()
             && single.retires > Instant::now()
         {
-            let mut open = pool.lock();
+            let mut open = pool.open.locked();
             if open.idle.len() < MAX_IDLE {
                 open.idle.push(single);
             }

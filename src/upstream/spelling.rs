@@ -5,12 +5,13 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Io;
+use crate::lock::Locked;
 
 /// The configured names that Title-Case would misspell.
 #[derive(Clone, Default)]
@@ -51,7 +52,7 @@ pub(super) struct NextHead(Arc<Mutex<Spellings>>);
 impl NextHead {
     pub fn set(&self, spellings: &Spellings) {
         if spellings.0.is_some() {
-            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = spellings.clone();
+            *self.0.locked() = spellings.clone();
         }
     }
 }
@@ -82,7 +83,7 @@ impl AsyncWrite for Respelled {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         let Some(first) = buffers.first() else { return Poll::Ready(Ok(0)) };
-        if let Some(names) = this.next.0.lock().unwrap_or_else(PoisonError::into_inner).0.take() {
+        if let Some(names) = this.next.0.locked().0.take() {
             this.patched.clear();
             this.patched.extend_from_slice(first);
             Spellings::patch(&names, &mut this.patched);

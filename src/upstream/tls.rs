@@ -1,7 +1,7 @@
 //! Whom an outgoing connection trusts, and the certificate that it shows.
 
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, Weak};
 
 use rustls::ClientConfig;
 use rustls::crypto::CryptoProvider;
@@ -11,6 +11,8 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls_platform_verifier::Verifier;
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
+
+use crate::lock::Locked;
 
 /// Equal settings are one value, so that routes share the parsed roots and a reload keeps its pools.
 #[derive(Clone)]
@@ -34,7 +36,7 @@ impl Tls {
         hash.update(b"identity");
         identity.iter().flat_map(|key| &key.cert).for_each(|cert| hash.update(cert));
         let digest = hash.finalize().into();
-        let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = KNOWN.locked();
         if let Some(settings) = known.get(&digest).and_then(Weak::upgrade) {
             return Self(settings);
         }

@@ -6,7 +6,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rcgen::{
@@ -20,6 +20,7 @@ use zeroize::Zeroizing;
 
 use crate::clock::{self, Moment};
 use crate::draws::Random;
+use crate::lock::Locked;
 use crate::upstream::{certificates, certified_key, provider};
 
 const CERTIFICATE_FILE: &str = "ca.pem";
@@ -61,7 +62,7 @@ impl Authority {
     pub fn server_config(&self, host: &str) -> Result<Arc<ServerConfig>, String> {
         let host = host.trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
         let now = Moment::now();
-        let mut leaves = self.leaves.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut leaves = self.leaves.locked();
         if let Some((config, _)) = leaves.get(&host).filter(|(_, stale)| !stale.passed(now)) {
             return Ok(config.clone());
         }

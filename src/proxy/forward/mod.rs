@@ -89,10 +89,11 @@ pub(super) fn destination<'t>(
 
 /// Asks each `issuer` for its token URL, which a login does only when it next needs a token.
 pub async fn discover_token_urls(table: Arc<Table>) {
+    if !table.settings.forward {
+        return;
+    }
     let mut asked = JoinSet::new();
-    for oauth in
-        table.credentials().filter(|_| table.settings.forward).filter_map(|credential| credential.oauth.clone())
-    {
+    for oauth in table.credentials().filter_map(|credential| credential.oauth.clone()) {
         // The login reports an issuer that does not answer, and tries it again.
         asked.spawn(async move { drop(oauth.server.endpoints(&oauth.tls).await) });
     }

@@ -22,7 +22,6 @@ const GRANTS: &[(&str, &[&str], &[&str])] = &[
     ("device_code", &["client_id"], &["device_url", "refresh_token"]),
 ];
 const CLIENT_AUTHS: [&str; 6] = ["basic", "basic_raw", "body", "private_key_jwt", "tls", "none"];
-const NO_REQUEST: Reads = Reads::REQUEST.and(Reads::REPLY);
 
 impl Draft<'_, '_> {
     pub(super) fn oauth2(&mut self) -> Option<()> {
@@ -128,7 +127,7 @@ impl Draft<'_, '_> {
                 for written in ["header", "claims"].into_iter().filter_map(|key| self.fields.get(key)) {
                     id.add(written.name(), written.node.canonical());
                 }
-                Flow::JwtBearer(self.minter(true, NO_REQUEST)?.into())
+                Flow::JwtBearer(self.minter(true, Reads::EXCHANGE)?.into())
             }
             "token_exchange" => {
                 let kind = self
@@ -178,7 +177,7 @@ impl Draft<'_, '_> {
         match method {
             "private_key_jwt" => {
                 self.fields.need("key", &because)?;
-                Some(ClientAuth::PrivateKeyJwt(self.minter(grant != "jwt_bearer", NO_REQUEST)?.into()))
+                Some(ClientAuth::PrivateKeyJwt(self.minter(grant != "jwt_bearer", Reads::EXCHANGE)?.into()))
             }
             "tls" if self.tls.certificate().is_none() => {
                 self.fields.get("client_auth")?.fail("this needs `tls.cert` and `tls.key` on the route")

@@ -86,7 +86,7 @@ pub fn scope_of<'a>(
 /// Gives the scope its `upstream`. Returns the recipe's default, if the route has none of its own.
 pub fn upstream_of(recipe: Fields<'_>, scope: &mut Scope<'_>, routes: Option<&Url>) -> Option<Url> {
     let default = recipe.get("upstream").filter(|_| routes.is_none()).and_then(|item| {
-        let url = scope.template(item, Reads::REQUEST.and(Reads::REPLY)).filter(|url| !url.is_unknown())?;
+        let url = scope.template(item, Reads::EXCHANGE).filter(|url| !url.is_unknown())?;
         let Some(text) = url.value().filter(|_| !url.is_secret()) else {
             return item.fail("`upstream` can be made only of text and of params that are not secret");
         };

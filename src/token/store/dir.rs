@@ -6,12 +6,13 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_trait::async_trait;
 
 use super::{Backend, Lease, MAX_RECORD};
+use crate::lock::Locked;
 
 /// How long a hung disk or network file system is waited for.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,7 +63,7 @@ impl Backend for Dir {
 impl Lease for Held {
     async fn write(&mut self, record: &[u8]) -> Result<(), String> {
         let (lock, record) = (self.0.clone(), record.to_vec());
-        blocking(move || lock.lock().unwrap_or_else(PoisonError::into_inner).replace(&record)).await
+        blocking(move || lock.locked().replace(&record)).await
     }
 
     async fn release(self: Box<Self>) {}

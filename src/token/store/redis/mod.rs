@@ -3,7 +3,7 @@
 mod address;
 mod link;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -16,6 +16,7 @@ use self::address::Address;
 use self::link::Link;
 use super::{Backend, Lease, MAX_RECORD};
 use crate::draws::Random;
+use crate::lock::Locked;
 use crate::sensitive::Secret;
 
 /// How long a dead holder keeps the others waiting.
@@ -126,12 +127,12 @@ impl Claim {
         let mut command = redis::cmd("EVAL");
         command.arg(HOLD).arg(2).arg(record_key(&self.id)).arg(lease_key(&self.id));
         command.arg(&self.holder).arg(LEASE.as_millis() as u64);
-        command.arg(self.seen.lock().unwrap_or_else(PoisonError::into_inner).as_str());
+        command.arg(self.seen.locked().as_str());
         command
     }
 
     fn saw(&self, digest: String) {
-        *self.seen.lock().unwrap_or_else(PoisonError::into_inner) = digest;
+        *self.seen.locked() = digest;
     }
 }
 

@@ -1,0 +1,13 @@
+//! Locks that outlive a panic: one request that fails must not take down all that share a lock with it.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub trait Locked<T> {
+    fn locked(&self) -> MutexGuard<'_, T>;
+}
+
+impl<T> Locked<T> for Mutex<T> {
+    fn locked(&self) -> MutexGuard<'_, T> {
+        self.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
