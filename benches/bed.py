@@ -2,16 +2,18 @@
 
 import contextlib
 import http.client
+import operator
 import os
 import re
 import resource
 import signal
 import socket
+import statistics
 import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 SECRET = "made-up-bench-secret-0451"
@@ -91,6 +93,22 @@ class Figures:
     peak_mib: float
 
 
+def median(rounds: list[Figures]) -> Figures:
+    return Figures(*map(statistics.median, zip(*map(astuple, rounds), strict=True)))
+
+
+def ratio(rounds: list[Figures], beside: list[Figures]) -> Figures:
+    """The median of each round's own ratio, from which the machine's drift cancels out."""
+    pairs = zip(map(astuple, rounds), map(astuple, beside), strict=True)
+    return median([Figures(*map(operator.truediv, ours, theirs)) for ours, theirs in pairs])
+
+
+def ticks() -> tuple[int, int]:
+    """Those that a virtual machine's host kept from it, and those that it wanted."""
+    user, nice, system, _, _, irq, soft, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return stolen, user + nice + system + irq + soft + stolen
+
+
 class Bed:
     def __init__(self, folder: Path) -> None:
         self.folder, self.plain, self.tls = folder, free_port(), free_port()
@@ -161,5 +179,8 @@ class Bed:
 def bed() -> Iterator[Bed]:
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+    before = ticks()
     with tempfile.TemporaryDirectory() as folder:
         yield Bed(Path(folder))
+    stolen, wanted = map(operator.sub, ticks(), before)
+    print(f"The host kept {stolen / wanted:.0%} of the CPU time that this run wanted.")

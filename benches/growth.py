@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from bed import Bed, Figures, Process, bed, call, free_port
+from bed import Bed, Figures, Process, bed, call, free_port, median, ratio
 from contestants import credlane_route, credlane_serving
 
 Row = tuple[str, float, float]  # what was measured, its figure, and the most that it should be
@@ -63,10 +63,11 @@ def reloading(proxy: Process) -> Iterator[None]:
 
 def under_load(bed: Bed, rounds: int, seconds: int) -> Iterator[Row]:
     cases = {
-        "plain": routes(bed, 1),
-        "logged": routes(bed, 1),
-        "reloaded": routes(bed, 1),
         "many": routes(bed, 10_000),
+        "logged": routes(bed, 1),
+        "plain": routes(bed, 1),
+        "reloaded": routes(bed, 1),
+        "again": routes(bed, 1),
         "cached": routes(bed, 1, "oauth2"),
         "renewed": routes(bed, 1, "oauth2", life=2),
     }
@@ -78,13 +79,14 @@ def under_load(bed: Bed, rounds: int, seconds: int) -> Iterator[Row]:
                     runs[name].append(bed.measure(proxy, seconds, "/r0/v2/items?a=1"))
                 if name == "reloaded" and "reloaded" not in proxy.log.read_text():
                     raise RuntimeError("no reload took place")
-    cpu = {name: statistics.median(run.cpu_us for run in all_runs) for name, all_runs in runs.items()}
-    p99 = {name: statistics.median(run.p99_ms for run in all_runs) for name, all_runs in runs.items()}
-    yield "MiB at most under the bearer load", statistics.median(run.peak_mib for run in runs["plain"]), 20
-    yield "CPU with the access log, over without", cpu["logged"] / cpu["plain"], 1.1
-    yield "CPU with 10,000 routes, over one", cpu["many"] / cpu["plain"], 1.1
-    yield "p99 with two reloads a second, over none", p99["reloaded"] / p99["plain"], 1.1
-    yield "p99 with two-second tokens, over hour-long ones", p99["renewed"] / p99["cached"], 1.1
+    over_plain = {name: ratio(rounds, runs["plain"]) for name, rounds in runs.items()}
+    yield "MiB at most under the bearer load", median(runs["plain"]).peak_mib, 20
+    yield "CPU with the access log, over without", over_plain["logged"].cpu_us, 1.1
+    yield "CPU with 10,000 routes, over one", over_plain["many"].cpu_us, 1.1
+    yield "p99 with two reloads a second, over none", over_plain["reloaded"].p99_ms, 1.1
+    yield "p99 with two-second tokens, over hour-long ones", ratio(runs["renewed"], runs["cached"]).p99_ms, 1.1
+    noise = over_plain["again"]
+    print(f"The plain case over itself, which shows the noise: CPU {noise.cpu_us:.2f}, p99 {noise.p99_ms:.2f}")
 
 
 def load_time(bed: Bed) -> Iterator[Row]:
@@ -131,8 +133,8 @@ def renewal_spread(bed: Bed, count: int = 1_000) -> Iterator[Row]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--seconds", type=int, default=2)
     args = parser.parse_args()
     missed = False
     with bed() as the_bed, the_bed.upstream():

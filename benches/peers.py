@@ -1,14 +1,12 @@
-"""CPU per request, p99 and memory beside nginx, HAProxy and Envoy. Exits 1 if a CPU target is missed."""
+"""CPU per request, p99 and memory beside nginx, HAProxy and Envoy. Exits 1 if a target is missed."""
 
 import argparse
-import dataclasses
 import hmac
-import statistics
 import sys
 import time
 from pathlib import Path
 
-from bed import SECRET, Bed, Figures, bed, call, free_port
+from bed import SECRET, Bed, Figures, bed, call, free_port, median, ratio
 from contestants import CONTESTANTS, Workload
 
 WORKLOADS = {
@@ -36,16 +34,16 @@ def check_credential(bed: Bed, work: Workload, port: int) -> None:
         raise RuntimeError(f"wrong credential: {echo}")
 
 
-def compare(bed: Bed, work: Workload, rounds: int, seconds: int) -> dict[str, Figures]:
-    """Medians by contestant. They take turns, so that the machine's drift hits all alike."""
-    runs: dict[str, list[tuple[float, ...]]] = {}
+def compare(bed: Bed, work: Workload, rounds: int, seconds: int) -> dict[str, list[Figures]]:
+    """Each contestant's rounds. They take turns, so that the machine's drift hits all alike."""
+    runs: dict[str, list[Figures]] = {}
     for _ in range(rounds):
         for name, command_for in CONTESTANTS.items():
             if command := command_for(bed, work, port := free_port()):
                 with bed.proxy(command, port) as proxy:
                     check_credential(bed, work, port)
-                    runs.setdefault(name, []).append(dataclasses.astuple(bed.measure(proxy, seconds, body=work.body)))
-    return {name: Figures(*map(statistics.median, zip(*rows, strict=True))) for name, rows in runs.items()}
+                    runs.setdefault(name, []).append(bed.measure(proxy, seconds, body=work.body))
+    return runs
 
 
 def chart(results: dict[Workload, dict[str, Figures]]) -> str:
@@ -68,8 +66,8 @@ def chart(results: dict[Workload, dict[str, Figures]]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--seconds", type=int, default=2)
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     args = parser.parse_args()
     if unknown := set(args.workloads) - set(WORKLOADS):
@@ -77,10 +75,12 @@ def main() -> int:
     results, missed = {}, False
     with bed() as the_bed, the_bed.upstream():
         for work in (WORKLOADS[name] for name in args.workloads or WORKLOADS):
-            row = results[work] = compare(the_bed, work, args.rounds, args.seconds)
-            ratio = row["credlane"].cpu_us / min(peer.cpu_us for name, peer in row.items() if name != "credlane")
-            missed |= ratio > work.target
-            print(f"{work.title}: {ratio:.2f} of the best peer's CPU (target {work.target})")
+            runs = compare(the_bed, work, args.rounds, args.seconds)
+            row = results[work] = {name: median(rounds) for name, rounds in runs.items()}
+            ratios = [ratio(runs["credlane"], rounds) for name, rounds in runs.items() if name != "credlane"]
+            cpu, p99 = max(each.cpu_us for each in ratios), max(each.p99_ms for each in ratios)
+            missed |= cpu > work.target or p99 > 1
+            print(f"{work.title}: {cpu:.2f} of the best peer's CPU (target {work.target}), {p99:.2f} of the best p99")
             for name, got in row.items():
                 cost = f"{got.cpu_us:7.1f} µs {got.per_second:8.0f} a second"
                 print(f"  {name:9}{cost}  p99 {got.p99_ms:6.2f} ms {got.peak_mib:6.1f} MiB", flush=True)
