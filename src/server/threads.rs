@@ -3,7 +3,7 @@
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
-/// Tasks run between two looks for I/O, while there are any to run. A request takes five turns.
+/// Tasks run between two looks for I/O, while there are any to run. A request takes two or three.
 const EVENT_INTERVAL: u32 = 255;
 /// For DNS look-ups and the token store, which a burst of connections would otherwise give a thread each.
 const BLOCKING_THREADS: usize = 8;

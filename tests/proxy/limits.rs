@@ -143,6 +143,28 @@ fn a_reply_that_does_not_begin_in_time_is_a_504_and_is_not_asked_for_again() {
 }
 
 #[test]
+fn each_request_on_a_pooled_connection_has_its_own_routes_timeout() {
+    let upstream = Listener::new();
+    let [patient, hasty] = ["patient", "hasty"].map(|name| route(name, &upstream.url, ""));
+    let proxy = Proxy::start(&format!("{patient}{hasty}timeout = '2s'"));
+    let mut caller = proxy.raw();
+    let get = |name| format!("GET /{name}/x HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    caller.send(get("hasty"));
+    let (mut far, _) = upstream.request();
+    far.send("HTTP/1.1 204 No Content\r\n\r\n");
+    caller.response().assert_status(204);
+
+    caller.send(get("patient"));
+    far.read_until("\r\n\r\n");
+    std::thread::sleep(Duration::from_secs(3));
+    far.send("HTTP/1.1 204 No Content\r\n\r\n");
+    caller.response().assert_status(204);
+
+    caller.send(get("hasty")).response().assert_own(504);
+    assert_contains(&far.read_to_end(), "GET /x");
+}
+
+#[test]
 fn a_flowing_upload_has_no_deadline() {
     let upstream = Upstream::ok();
     let proxy = Proxy::start(&format!("limits.idle = '3s'\n{}timeout = '3s'", route("api", &upstream.url, "")));
