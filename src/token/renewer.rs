@@ -17,6 +17,7 @@ const WATCH_CLOCK: Duration = Duration::from_secs(10);
 const WATCH_STORE: Duration = Duration::from_secs(1);
 /// The least time between calls that bring a token which is already dying.
 const MIN_GAP: Duration = Duration::from_secs(1);
+const BRIEF: Duration = Duration::from_secs(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 /// A refused secret is tried this rarely, so that the account is not locked.
 const REFUSED_BACKOFF: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(900));
@@ -114,14 +115,14 @@ impl Renewer {
             self.given_up.extend(replaced);
         }
 
-        // At random, so that credentials which started together drift apart, and early enough for the call to end
-        // before a short-lived token's margin begins.
-        let share = 0.55 + 0.1 * fastrand::f64();
+        // At random, so that credentials which started together drift apart. A brief token gets a narrower choice,
+        // which leaves the call time to end before the token's margin begins.
+        let lives_under = |limit| self.record.tokens.iter().filter_map(Stored::lifetime).any(|life| life < limit);
+        let share = 0.55 + fastrand::f64() * if lives_under(BRIEF) { 0.1 } else { 0.2 };
         let refresh = refresh.filter(|refresh| traits.attended && !refresh.expired(now));
         let renew_at = self.record.tokens.iter().chain(refresh).filter_map(|stored| stored.moment(share, now));
         let renew_at = renew_at.min_by_key(|moment| moment.steady);
-        let short = self.record.tokens.iter().any(|token| token.lifetime().is_some_and(|life| life < MIN_GAP * 3 / 2));
-        let dying = short || old.iter().any(|token| repeated(token) && !token.is_rejected());
+        let dying = lives_under(MIN_GAP * 3 / 2) || old.iter().any(|token| repeated(token) && !token.is_rejected());
         tokens.extend(new.iter().cloned());
         self.keeper.tokens.store(Arc::new(tokens));
         (self.withheld, self.failures, self.refusals) = (false, 0, 0);

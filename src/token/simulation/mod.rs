@@ -250,3 +250,19 @@ async fn a_stop_begins_no_refresh() {
     keeper.stop().await;
     assert_eq!(world.state().calls, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn credentials_that_start_together_do_not_renew_together() {
+    let worlds: Vec<_> = (0..600).map(|_| World::new()).collect();
+    worlds.iter().for_each(|world| world.state().lifetime = Some(30 * SECOND));
+    let _keepers: Vec<_> = worlds.iter().map(|world| world.start_fleet(1)).collect();
+    sleep(SECOND).await;
+    let issued = || worlds.iter().map(|world| world.state().issued).sum::<u64>();
+    let (first, mut before) = (issued(), issued());
+    for _ in 0..24 {
+        sleep(SECOND).await;
+        assert!(issued() - before < 160);
+        before = issued();
+    }
+    assert_eq!(issued() - first, 600);
+}
