@@ -1,7 +1,7 @@
 //! Runs an HTTP/1 connection: in the task of the request that is waiting on it, and otherwise in a task of its own.
 //!
-//! A small exchange thus takes two turns of one task. The connection only ever sees one
-//! waker, which passes the news to whoever runs it at the time, so nothing is lost when it changes hands.
+//! A small exchange thus takes two turns of one task. The connection only ever sees one waker, which passes the news
+//! to whoever runs it at the time, so nothing is lost when it changes hands.
 
 use std::future::poll_fn;
 use std::pin::Pin;
