@@ -7,6 +7,7 @@ fault to explain it, or memory or descriptors grew.
 import argparse
 import http.server
 import json
+import re
 import secrets
 import signal
 import statistics
@@ -20,6 +21,7 @@ from bed import SECRET, Bed, Process, bed, call, free_port
 from contestants import credlane_serving
 
 LIFETIME = 2
+REQUESTS_A_MINUTE = 500_000
 FAULT_EVERY = 30
 # How long each server stays down, and how long after its return requests may still fail: a renewer's backoff.
 UPSTREAM_FAULT = (1.0, 0.5)
@@ -34,11 +36,10 @@ VERIFIER = """export default { verdict: (r) => {
     return 'bad';
 } };""".replace("SECRET", SECRET)
 
-# Paces the load, which is no test of speed, and prints each tenth of a second in which a status other than 200 came.
+# Prints each tenth of a second in which a status other than 200 came.
 COUNTER = """local ffi = require("ffi")
     ffi.cdef("typedef struct { long s, us; } timeval; int gettimeofday(timeval *now, void *zone);")
     local now, last = ffi.new("timeval"), ""
-    function delay() return 4 end
     function response(status)
         if status == 200 then return end
         ffi.C.gettimeofday(now, nil)
@@ -50,6 +51,10 @@ COUNTER = """local ffi = require("ffi")
         local e = all.errors
         print("totals", all.requests, e.status, e.connect + e.read + e.write + e.timeout)
     end"""
+
+
+def metric(admin: int, pattern: str) -> int:
+    return sum(map(int, re.findall(rf"^{pattern}.* (\d+)$", call(admin, "/metrics")[1], re.MULTILINE)))
 
 
 class TokenServer:
@@ -124,14 +129,14 @@ class Soak:
                 self.tokens.start()
             self.faults.append((began - 0.1, time.time() + after, 502 if of_upstream else 503))
 
-    def run(self, seconds: int) -> tuple[str, int]:
-        """wrk's output, and how many reloads were applied."""
+    def run(self, seconds: int, requests: int) -> tuple[str, int]:
+        """wrk's output, and how many reloads were applied. A slow machine gets up to twice the time for `requests`."""
         port, admin, done, output = free_port(), free_port(), threading.Event(), self.bed.folder / "wrk.log"
         faults = threading.Thread(target=self.inject_faults, args=(done,))
         with self.bed.proxy(credlane_serving(self.bed, self.routes(0), port, admin=admin), port) as proxy:
             with output.open("w") as out:
-                command = [*self.bed.wrk(f"http://127.0.0.1:{port}/soak/x", seconds, COUNTER), "--timeout", "30s"]
-                load = subprocess.Popen(command, stdout=out)
+                command = self.bed.wrk(f"http://127.0.0.1:{port}/soak/x", 2 * seconds, COUNTER)
+                load, end = subprocess.Popen([*command, "--timeout", "30s"], stdout=out), time.monotonic() + seconds
             faults.start()
             try:
                 while load.poll() is None:
@@ -139,13 +144,15 @@ class Soak:
                     self.samples.append((proxy.mib(), proxy.descriptors()))
                     credlane_serving(self.bed, self.routes(len(self.samples)), port, admin=admin)
                     proxy.child.send_signal(signal.SIGHUP)
+                    if time.monotonic() > end and metric(admin, 'credlane_requests_total{.*"200"') > requests:
+                        load.send_signal(signal.SIGINT)
+                        load.wait()
             finally:
                 load.kill()
                 done.set()
                 faults.join()
                 self.stop_upstream()
-            applied = call(admin, "/metrics")[1].partition('credlane_reloads_total{result="applied"}')[2]
-        return output.read_text(), int(applied.split()[0])
+            return output.read_text(), metric(admin, 'credlane_reloads_total{result="applied"')
 
 
 def main() -> int:
@@ -154,7 +161,7 @@ def main() -> int:
     minutes = parser.parse_args().minutes
     with bed() as the_bed:
         soak = Soak(the_bed)
-        output, reloads = soak.run(minutes * 60)
+        output, reloads = soak.run(minutes * 60, minutes * REQUESTS_A_MINUTE)
     requests, failed, broken = map(int, output.rpartition("totals")[2].split())
     failures = [line.split()[1:] for line in output.splitlines() if line.startswith("failure")]
     unexplained = [
@@ -167,12 +174,13 @@ def main() -> int:
     (mib, files), (mib_late, files_late) = (
         [*map(statistics.median, zip(*part, strict=True))] for part in (early, late)
     )
+    print(f"{len(soak.samples) / 60:.1f} minutes")
     print(f"{requests} requests, {soak.tokens.rotations} rotations, {reloads} reloads, {len(soak.faults)} restarts")
     print(f"{soak.refused} wrong or expired credentials, {soak.tokens.reuses} refresh tokens used twice")
     print(f"{failed} requests got 502 or 503; {broken} broken connections; unexplained: {unexplained[:20]}")
     print(f"second fifth to last fifth: {mib:.1f} to {mib_late:.1f} MiB, {files:.0f} to {files_late:.0f} descriptors")
     grew = mib_late > mib * 1.1 or files_late > files + 8
-    too_few = requests < minutes * 500_000 or reloads < minutes * 55
+    too_few = requests - failed < minutes * REQUESTS_A_MINUTE or reloads < minutes * 55
     return int(bool(soak.refused or soak.tokens.reuses or broken or unexplained or grew or too_few))
 
 
