@@ -10,6 +10,7 @@ use std::time::Duration;
 use http::header::{CONTENT_TYPE, HOST};
 use http::uri::Scheme;
 use http::{Request, Uri, Version};
+use hyper::body::Body;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::task::coop::unconstrained;
@@ -141,7 +142,7 @@ impl Sending<'_> {
         let reply: Reply = match &mut self.connection {
             Borrowed::Single(single, _) => {
                 single.next_head.set(spellings);
-                single.driver.lend();
+                single.driver.lend(!request.body().is_end_stream());
                 let reply = single.sender.try_send_request(request);
                 // It is polled with no waker, so it must never yield for fairness.
                 Box::pin(unconstrained(async move { reply.await.map_err(failed) }))

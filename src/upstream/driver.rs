@@ -4,6 +4,7 @@
 //! to whoever runs it at the time, so nothing is lost when it changes hands.
 
 use std::future::poll_fn;
+use std::mem::{replace, take};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
@@ -16,6 +17,7 @@ pub(super) struct Driver {
     work: Arc<Work>,
     /// Kept from one request to the next, since moving a timer later costs far less than setting one.
     timer: Pin<Box<Sleep>>,
+    skips_a_turn: bool,
 }
 
 struct Work {
@@ -46,7 +48,9 @@ impl Driver {
         let relay = Arc::new(Relay(Mutex::new(Turn { due: true, ..Turn::default() })));
         let connection: Pin<Box<dyn Future<Output = ()> + Send>> = Box::pin(async { _ = connection.await });
         let work = Arc::new(Work { connection: Mutex::new(Some(connection)), waker: relay.clone().into(), relay });
-        let driver = Self { work: work.clone(), timer: Box::pin(tokio::time::sleep(super::pool::MAX_AGE)) };
+        // Each request sets the timer before it is first polled.
+        let timer = Box::pin(tokio::time::sleep_until(Instant::now()));
+        let driver = Self { work: work.clone(), timer, skips_a_turn: false };
         let own_task = poll_fn(move |cx| {
             let mut turn = work.relay.0.locked();
             turn.own_task = Some(cx.waker().clone());
@@ -61,7 +65,11 @@ impl Driver {
     }
 
     /// From now until [`Driver::release`], the connection runs only when [`Driver::run`] is called.
-    pub fn lend(&self) {
+    ///
+    /// A request with a body lets the worker's other tasks go first. Bodies then leave in bursts, each of which wakes
+    /// the reader once, and not one after each signature.
+    pub fn lend(&mut self, has_body: bool) {
+        self.skips_a_turn = has_body;
         self.work.relay.0.locked().lent = true;
     }
 
@@ -69,7 +77,8 @@ impl Driver {
     pub fn run(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
         let Work { relay, waker, .. } = &*self.work;
         let mut turn = relay.0.locked();
-        let (due, earlier) = (std::mem::take(&mut turn.due), turn.request.take());
+        let due = !take(&mut self.skips_a_turn) && take(&mut turn.due);
+        let earlier = turn.request.take();
         drop(turn);
         let ended = due && self.work.poll().is_ready();
         if self.timer.deadline() != deadline {
@@ -99,7 +108,7 @@ impl Driver {
     /// there can come meanwhile.
     pub fn unheard<T>(&self, action: impl FnOnce() -> T) -> T {
         let mut turn = self.work.relay.0.locked();
-        let before = (turn.due, std::mem::replace(&mut turn.lent, true));
+        let before = (turn.due, replace(&mut turn.lent, true));
         drop(turn);
         let result = action();
         let turn = &mut *self.work.relay.0.locked();
