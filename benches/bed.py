@@ -30,7 +30,7 @@ class Process:
     """A server, started and listening. It is killed, with its children, at the end of a `with`."""
 
     def __init__(self, command: list[str], core: int, port: int, log: Path) -> None:
-        self.port, self.log = port, log
+        self.name, self.port, self.log = command[0], port, log
         env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
         env["AWS_EC2_METADATA_DISABLED"] = "true"
         self.started = time.monotonic()
@@ -40,7 +40,7 @@ class Process:
         while not self.is_listening():
             if self.child.poll() is not None or time.monotonic() > self.started + 60:
                 self.kill()
-                raise RuntimeError(f"{command[0]} did not start: {log.read_text()[-800:]}")
+                raise RuntimeError(f"{self.name} did not start: {log.read_text()[-800:]}")
             time.sleep(0.001)
 
     def __enter__(self) -> "Process":
@@ -170,7 +170,7 @@ class Bed:
             output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
             requests, micros, p99, failed = map(float, output.rpartition("figures")[2].split())
             if failed or not requests:
-                raise RuntimeError(f"{failed:.0f} of {requests:.0f} requests failed")
+                raise RuntimeError(f"requests through {proxy.name} failed:\n{output}{proxy.log.read_text()[-800:]}")
         cpu_us = (proxy.cpu_seconds() - before) * 1e6 / requests
         return Figures(cpu_us, requests * 1e6 / micros, p99 / 1000, proxy.mib("VmHWM"))
 
