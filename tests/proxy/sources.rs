@@ -97,7 +97,7 @@ fn a_source_that_hangs_holds_up_neither_requests_nor_a_reload_nor_the_exit() {
 fn half_of_a_vault_login_is_refused_though_a_token_is_at_hand() {
     for (given, needed) in [("secret_id", "role_id"), ("jwt", "role")] {
         let vault = format!("vault = {{ address = 'http://127.0.0.1:1', token = 'root', {given} = 'half' }}");
-        let folder = Folder::with_config(&format!("{vault}\n{}", route("api", "http://127.0.0.1:1", FROM_VAULT)));
+        let folder = Folder::with_config(format!("{vault}\n{}", route("api", "http://127.0.0.1:1", FROM_VAULT)));
         assert_contains(&refusal(&folder), &format!("`{given}` needs `{needed}`"));
     }
 }
