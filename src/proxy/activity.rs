@@ -16,13 +16,14 @@ pub const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Activity {
     /// Requests, uploads and tunnels under way.
     active: AtomicU32,
-    /// Rises with each request and each write, so that two spells of waiting are told apart.
+    /// Rises with each request, each write and each part of an upload, so that two spells of waiting are told apart.
     steps: AtomicU32,
     /// Bytes of a request have come, and it has not reached the service.
     pub head_begun: AtomicBool,
     /// The caller is not reading what is written.
     pub stalled: AtomicBool,
-    /// Replies that have handed over a frame and not been asked for the next, as when an HTTP/2 window is shut.
+    /// Those of `active` that keep the connection open only while it takes steps: uploads, and replies that have handed
+    /// over a frame and not been asked for the next, as when an HTTP/2 window is shut.
     pub held_up: AtomicU32,
     /// A request has reached the service, and its reply is not yet all written.
     pub replying: AtomicBool,

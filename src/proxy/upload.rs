@@ -1,6 +1,7 @@
 //! A request's body: held whole if the signature covers it, else streamed, with its start kept for a replay.
 
 use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
@@ -133,7 +134,7 @@ struct Source {
     idle: Duration,
     /// The only reader that may read; and its waker, so that it learns when it has been replaced.
     reader: (u32, Option<Waker>),
-    _busy: Busy,
+    busy: Busy,
 }
 
 struct Reader {
@@ -148,7 +149,7 @@ impl Stream {
         let connection = report.connection();
         let kept = (body.size_hint().lower() <= MAX_REPLAY as u64)
             .then(|| (Pieces::default(), connection.front.budget.share()));
-        let (progress, _busy) = (report.arrived.steady, Busy::new(connection.clone()));
+        connection.activity.held_up.fetch_add(1, Relaxed);
         let source = Source {
             body,
             kept,
@@ -156,11 +157,11 @@ impl Stream {
             begun: false,
             ended: false,
             failed: false,
-            progress,
+            progress: report.arrived.steady,
             starved_since: None,
             idle: connection.front.table.load().settings.idle,
             reader: (0, None),
-            _busy,
+            busy: Busy::new(connection.clone()),
         };
         Self(Arc::new(Mutex::new(source)))
     }
@@ -214,8 +215,15 @@ impl Drop for Stream {
     }
 }
 
+impl Drop for Source {
+    fn drop(&mut self) {
+        self.busy.0.activity.held_up.fetch_sub(1, Relaxed);
+    }
+}
+
 impl Source {
     fn note(&mut self, frame: &Frame<Bytes>) {
+        self.busy.0.activity.step();
         (self.begun, self.progress) = (true, Instant::now());
         self.trailers = frame.trailers_ref().cloned();
         if let (Some(data), Some((pieces, share))) = (frame.data_ref(), &mut self.kept) {

@@ -3,6 +3,8 @@
 use std::io::Write;
 use std::time::Duration;
 
+use http::HeaderMap;
+
 use crate::support::*;
 
 const SIGNS_THE_BODY: &str = "type = 'convert-hmac', application_id = 'app', secret = 'the-limits-secret'";
@@ -219,6 +221,29 @@ fn idle_and_stalled_callers_are_closed() {
 }
 
 #[test]
+fn an_upload_that_outlives_its_reply_lasts_as_long_as_it_flows() {
+    Dialogue::in_each_pairing_with("limits.idle = '2s'", |mut dialogue| {
+        dialogue.upstream.finish(HeaderMap::new());
+        dialogue.caller.ending().unwrap();
+        for _ in 0..20 {
+            std::thread::sleep(Duration::from_millis(250));
+            dialogue.caller.send("more");
+            dialogue.upstream.expect("more");
+        }
+        assert!(dialogue.upstream.ending().is_err());
+    });
+}
+
+#[test]
+fn an_upload_may_pause_while_its_reply_is_open() {
+    Dialogue::in_each_pairing_with("limits.idle = '2s'", |mut dialogue| {
+        std::thread::sleep(Duration::from_secs(5));
+        dialogue.caller.send("late");
+        dialogue.upstream.expect("late");
+    });
+}
+
+#[test]
 fn a_stalled_tls_handshake_is_closed() {
     let upstream = Upstream::ok();
     let own = Ca::new().issue(&["127.0.0.1"]);
@@ -264,14 +289,16 @@ fn assert_download_is_ended(upstream: &Listener) {
 fn an_http2_caller_that_stops_reading_frees_the_upstream() {
     let upstream = Listener::new();
     let proxy = Proxy::start(&format!("limits.idle = '1s'\n{}", route("api", &upstream.url, "")));
-    // It reads its socket, but never opens the stream's window again.
-    let _unread = runtime().block_on(async {
-        let socket = tokio::net::TcpStream::connect(&proxy.address).await.unwrap();
-        let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
-        tokio::spawn(connection);
-        sender.send_request(http::Request::get(proxy.url("/api/x")).body(()).unwrap(), true).unwrap()
-    });
-    assert_download_is_ended(&upstream);
+    for has_sent_all in [true, false] {
+        // It reads its socket, but never opens the stream's window again.
+        let _unread = runtime().block_on(async {
+            let socket = tokio::net::TcpStream::connect(&proxy.address).await.unwrap();
+            let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
+            tokio::spawn(connection);
+            sender.send_request(http::Request::post(proxy.url("/api/x")).body(()).unwrap(), has_sent_all).unwrap()
+        });
+        assert_download_is_ended(&upstream);
+    }
 }
 
 #[test]

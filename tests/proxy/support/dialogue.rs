@@ -29,19 +29,24 @@ pub struct End {
 impl Dialogue {
     /// Runs `test` on a POST whose reply has begun, in each pairing of HTTP/1.1 and 2. Both announce `X-Sum` as a trailer.
     pub fn in_each_pairing(test: impl Fn(Self)) {
+        Self::in_each_pairing_with("", test);
+    }
+
+    /// `settings` go at the top of the config.
+    pub fn in_each_pairing_with(settings: &str, test: impl Fn(Self)) {
         for caller in [Version::HTTP_11, Version::HTTP_2] {
             for upstream in [Version::HTTP_11, Version::HTTP_2] {
                 println!("{caller:?} from the caller, {upstream:?} to the upstream");
-                test(Self::open(caller, upstream));
+                test(Self::open(settings, caller, upstream));
             }
         }
     }
 
-    fn open(caller: Version, upstream: Version) -> Self {
+    fn open(settings: &str, caller: Version, upstream: Version) -> Self {
         let listener = Listener::new();
         let protocol = if upstream == Version::HTTP_2 { "http2" } else { "http1" };
         let route = route("api", &listener.url, "type = 'bearer', token = 'the-stream-token'");
-        let proxy = Proxy::start(&format!("{route}protocol = '{protocol}'"));
+        let proxy = Proxy::start(&format!("{settings}\n{route}protocol = '{protocol}'"));
         let calling = runtime().spawn(call(caller, proxy.raw().socket));
         let upstream = patiently(answer(upstream, listener.accept().socket));
         Self { caller: patiently(calling).unwrap(), upstream, _proxy: proxy }
