@@ -5,15 +5,16 @@ import os
 import re
 import secrets
 import shutil
+import subprocess
+import tempfile
 import tomllib
 from pathlib import Path
 
-import helm_python as helm
 import pytest
 import requests
 import yaml
 
-from harness import CHECKOUT, Reply, free_port, need
+from harness import CHECKOUT, Reply, clean_environment, free_port, need
 
 DEPLOY = CHECKOUT / "deploy"
 ALERTS = DEPLOY / "alerts.yaml"
@@ -34,11 +35,18 @@ EVERY_VALUE = {
 }
 
 
+def helm(*words, values):
+    command = [need("helm"), *words, DEPLOY / "helm", "--kube-version=v1.33.0", "--values=-"]
+    with tempfile.TemporaryDirectory() as home:
+        env = clean_environment(Path(home), None)
+        return subprocess.run(command, input=yaml.dump(values), env=env, capture_output=True, text=True, check=False)
+
+
 def render(values=None):
     """The chart's objects, by kind."""
-    with helm.Chart.load(DEPLOY / "helm") as chart:
-        files = chart.render(values or {}, name="edge", namespace="apis")
-    return by_kind(yaml.safe_load(text) for name, text in files.items() if name.endswith(".yaml"))
+    done = helm("template", "--namespace=apis", "edge", values=values or {})
+    assert done.returncode == 0, done.stderr
+    return by_kind(yaml.safe_load_all(done.stdout))
 
 
 def by_kind(objects):
@@ -118,8 +126,10 @@ def test_probes_name_the_admin_port(deployment):
 
 
 def test_the_chart_passes_lint_and_refuses_a_misspelt_value():
-    assert not helm.lint(DEPLOY / "helm", EVERY_VALUE, strict=True, kube_version="v1.33.0")["errors"]
-    assert "replicaCount" in str(helm.lint(DEPLOY / "helm", {"replicaCount": 3})["errors"])
+    right, misspelt = helm("lint", "--strict", values=EVERY_VALUE), helm("lint", values={"replicaCount": 3})
+    assert right.returncode == 0, right.stdout
+    assert misspelt.returncode == 1
+    assert "replicaCount" in misspelt.stdout
 
 
 def test_every_value_of_the_chart_changes_what_it_renders():

@@ -1,4 +1,4 @@
-"""Values from a real OpenBao, over TLS, with each way of logging in."""
+"""Values from a real Vault, over TLS, with each way of logging in."""
 
 import time
 
@@ -12,7 +12,7 @@ from harness import Reply, free_port, need, wait_for
 ROOT = "the-root-token"
 
 
-class Bao:
+class Vault:
     """A development server that holds `secret/app`, and a policy `reader` for it."""
 
     def __init__(self, spawn, folder):
@@ -20,13 +20,13 @@ class Bao:
         self.url = f"https://127.0.0.1:{port}"
         self.ca = folder / "vault-ca.pem"
         flags = [f"-dev-listen-address=127.0.0.1:{port}", f"-dev-root-token-id={ROOT}", f"-dev-tls-cert-dir={folder}"]
-        self.child = spawn(need("bao"), "server", "-dev-tls", "-dev-no-store-token", *flags)
-        self.child.wait_until(lambda: "Root Token:" in self.child.output, "OpenBao is unsealed")
+        self.child = spawn(need("vault"), "server", "-dev-tls", "-dev-no-store-token", *flags)
+        self.child.wait_until(lambda: "Root Token:" in self.child.output, "Vault is unsealed")
         wait_for(lambda: self.call("secret/data/app", data={"key": "first-value"}).ok, "the store takes writes")
         self.write("sys/policies/acl/reader", policy='path "secret/data/app" { capabilities = ["read"] }')
 
-    def call(self, path, namespace="", **fields):
-        headers = {"X-Vault-Token": ROOT, "X-Vault-Namespace": namespace}
+    def call(self, path, **fields):
+        headers = {"X-Vault-Token": ROOT}
         return requests.post(f"{self.url}/v1/{path}", json=fields, headers=headers, verify=self.ca, timeout=30)
 
     def write(self, path, **fields):
@@ -50,8 +50,8 @@ class Bao:
 
 
 @pytest.fixture
-def bao(spawn, tmp_path):
-    return Bao(spawn, tmp_path)
+def vault(spawn, tmp_path):
+    return Vault(spawn, tmp_path)
 
 
 @pytest.fixture
@@ -64,8 +64,8 @@ def sent(proxy, upstream):
     return upstream.requests[-1].headers["Authorization"].removeprefix("Bearer ")
 
 
-def rotate(bao, proxy, upstream, value):
-    bao.write("secret/data/app", data={"key": value})
+def rotate(vault, proxy, upstream, value):
+    vault.write("secret/data/app", data={"key": value})
     wait_for(lambda: sent(proxy, upstream) == value, f"{value} is in use")
 
 
@@ -73,17 +73,17 @@ def failing(proxy):
     return proxy.admin("/status").json()["failing_sources"]
 
 
-def test_a_token_reads_new_versions_and_the_last_one_outlasts_the_server(bao, serve, upstream):
-    token = bao.write("auth/token/create", policies=["reader"])["auth"]["client_token"]
+def test_a_token_reads_new_versions_and_the_last_one_outlasts_the_server(vault, serve, upstream):
+    token = vault.write("auth/token/create", policies=["reader"])["auth"]["client_token"]
     proxy = serve(
-        bao.config(upstream, 'token = { env = "TOKEN" }'), env={"TOKEN": token, "RUST_LOG": "trace"}, admin=True
+        vault.config(upstream, 'token = { env = "TOKEN" }'), env={"TOKEN": token, "RUST_LOG": "trace"}, admin=True
     )
     assert sent(proxy, upstream) == "first-value"
-    rotate(bao, proxy, upstream, "second-value")
+    rotate(vault, proxy, upstream, "second-value")
 
-    bao.write("sys/seal")
+    vault.write("sys/seal")
     wait_for(lambda: "sealed" in str(failing(proxy)), "the status shows the seal")
-    bao.child.stop()
+    vault.child.stop()
     wait_for(lambda: "cannot reach" in str(failing(proxy)), "the status shows the outage")
     assert sent(proxy, upstream) == "second-value"
     shown = proxy.output + proxy.admin("/status").text
@@ -91,58 +91,56 @@ def test_a_token_reads_new_versions_and_the_last_one_outlasts_the_server(bao, se
 
 
 @pytest.mark.parametrize("limit", [{"token_ttl": "2s"}, {"token_num_uses": 1}], ids=["expired", "refused"])
-def test_approle_logs_in_again_when_its_token_is_spent(bao, serve, upstream, limit):
-    secret_id = bao.approle(**limit)
-    proxy = serve(bao.config(upstream, f'role_id = "the-role-id", secret_id = "{secret_id}"'), admin=True)
+def test_approle_logs_in_again_when_its_token_is_spent(vault, serve, upstream, limit):
+    secret_id = vault.approle(**limit)
+    proxy = serve(vault.config(upstream, f'role_id = "the-role-id", secret_id = "{secret_id}"'), admin=True)
     assert sent(proxy, upstream) == "first-value"
     time.sleep(3)
-    rotate(bao, proxy, upstream, "second-value")
+    rotate(vault, proxy, upstream, "second-value")
     assert not failing(proxy)
 
 
-def test_a_secret_id_of_one_use_serves_many_reads(bao, serve, upstream):
-    secret_id = bao.approle(secret_id_num_uses=1)
-    proxy = serve(bao.config(upstream, f'role_id = "the-role-id", secret_id = "{secret_id}"'))
+def test_a_secret_id_of_one_use_serves_many_reads(vault, serve, upstream):
+    secret_id = vault.approle(secret_id_num_uses=1)
+    proxy = serve(vault.config(upstream, f'role_id = "the-role-id", secret_id = "{secret_id}"'))
     for value in ("second-value", "third-value"):
-        rotate(bao, proxy, upstream, value)
+        rotate(vault, proxy, upstream, value)
 
 
-def test_kubernetes_login_shows_the_service_accounts_token(bao, serve, server, upstream, certificate, tmp_path):
+def test_kubernetes_login_shows_the_service_accounts_token(vault, serve, server, upstream, certificate, tmp_path):
     account = "system:serviceaccount:shop:app"
     review = {"status": {"authenticated": True, "user": {"username": account, "uid": "1"}}}
     cluster = server(lambda request: Reply(201, review), tls=certificate)
-    bao.write("sys/auth/kubernetes", type="kubernetes")
+    vault.write("sys/auth/kubernetes", type="kubernetes")
     trust = {"kubernetes_ca_cert": certificate.ca.read_text(), "disable_local_ca_jwt": True}
-    bao.write("auth/kubernetes/config", kubernetes_host=cluster.url, **trust)
+    vault.write("auth/kubernetes/config", kubernetes_host=cluster.url, **trust)
     bound = {"bound_service_account_names": ["app"], "bound_service_account_namespaces": ["shop"]}
-    bao.write("auth/kubernetes/role/app", token_policies=["reader"], **bound)
+    vault.write("auth/kubernetes/role/app", token_policies=["reader"], **bound)
     identity = {"namespace": "shop", "serviceaccount": {"name": "app", "uid": "1"}}
     now = int(time.time())
     claims = {"sub": account, "iat": now, "nbf": now, "exp": now + 600, "kubernetes.io": identity}
     token = jwt.encode(claims, rsa.generate_private_key(65537, 2048), "RS256")
     (tmp_path / "jwt").write_text(token)
 
-    proxy = serve(bao.config(upstream, 'role = "app", jwt = { file = "jwt" }'))
+    proxy = serve(vault.config(upstream, 'role = "app", jwt = { file = "jwt" }'))
     assert sent(proxy, upstream) == "first-value"
     assert [request.json()["spec"]["token"] for request in cluster.requests] == [token]
 
 
-def test_the_usual_variables_name_the_server_and_a_namespace(bao, serve, upstream):
-    bao.write("sys/namespaces/team")
-    bao.write("sys/mounts/secret", namespace="team", type="kv-v2")
-    wait_for(lambda: bao.call("secret/data/app", "team", data={"key": "team-value"}).ok, "the store takes writes")
-    route = "[routes.api]" + bao.config(upstream, "").partition("[routes.api]")[2]
-    env = {"BAO_ADDR": bao.url, "BAO_TOKEN": ROOT, "BAO_CACERT": str(bao.ca), "BAO_NAMESPACE": "team"}
-    assert sent(serve(route, env=env), upstream) == "team-value"
+@pytest.mark.parametrize("prefix", ["VAULT", "BAO"])
+def test_the_usual_variables_name_the_server(vault, serve, upstream, prefix):
+    route = "[routes.api]" + vault.config(upstream, "").partition("[routes.api]")[2]
+    env = {f"{prefix}_ADDR": vault.url, f"{prefix}_TOKEN": ROOT, f"{prefix}_CACERT": str(vault.ca)}
+    assert sent(serve(route, env=env), upstream) == "first-value"
 
 
-def test_check_says_why_a_value_cannot_be_had(bao, cli, upstream, tmp_path):
-    login = f'role_id = "the-role-id", secret_id = "{bao.approle()}"'
+def test_check_says_why_a_value_cannot_be_had(vault, cli, upstream, tmp_path):
+    login = f'role_id = "the-role-id", secret_id = "{vault.approle()}"'
     for config, cause in [
-        (bao.config(upstream, 'role_id = "the-role-id", secret_id = "wrong-secret-id"'), "invalid role or secret ID"),
-        (bao.config(upstream, login, "secret/data/other"), "permission denied"),
-        (bao.config(upstream, f'token = "{ROOT}"', "secret/app"), "MOUNT/data/NAME"),
-        (bao.config(upstream, login).replace(f'ca = "{bao.ca}",', ""), "`vault.ca`"),
+        (vault.config(upstream, 'role_id = "the-role-id", secret_id = "wrong-secret-id"'), "invalid role or secret ID"),
+        (vault.config(upstream, login, "secret/data/other"), "permission denied"),
+        (vault.config(upstream, f'token = "{ROOT}"', "secret/app"), "MOUNT/data/NAME"),
+        (vault.config(upstream, login).replace(f'ca = "{vault.ca}",', ""), "`vault.ca`"),
     ]:
         (tmp_path / "credlane.toml").write_text(config)
         done = cli("check", check=False)
